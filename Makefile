@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DEMO := runs/demo
+
+.PHONY: demo test lint setup
+
+demo: setup
+	$(BIN)/neuropil train experiment=demo run_dir=$(DEMO) overwrite=true
+	$(BIN)/neuropil phantom output=$(DEMO)/unseen.h5 overwrite=true
+	$(BIN)/neuropil infer checkpoint=$(DEMO)/checkpoints/best.ckpt \
+		input=$(DEMO)/unseen.h5:raw output=$(DEMO)/segmentation.h5 overwrite=true
+	$(BIN)/neuropil evaluate prediction=$(DEMO)/segmentation.h5 truth=$(DEMO)/unseen.h5:labels \
+		image=$(DEMO)/unseen.h5:raw output=$(DEMO)/unseen.json report=$(DEMO)/unseen.html overwrite=true
+	@echo "Open $(DEMO)/report.html for the training run, and $(DEMO)/unseen.html for the unseen tissue."
+
+test: lint
+	$(BIN)/pytest
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+setup: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@

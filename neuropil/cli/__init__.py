@@ -1,0 +1,1 @@
+"""The `neuropil` command: one file a command."""

@@ -1,0 +1,15 @@
+"""`neuropil evaluate`"""
+
+from collections.abc import Sequence
+
+from neuropil.cli.options import read_options
+
+
+def run(arguments: Sequence[str]) -> None:
+    paths = ["prediction", "truth", "output", "report", "image", "mask", "truth_mapping"]
+    options = read_options("evaluate", arguments, paths)
+
+    from neuropil.pipeline.building import parse
+    from neuropil.pipeline.evaluation import Evaluation, evaluate
+
+    print(evaluate(parse(Evaluation, options)), end="")

@@ -1,0 +1,31 @@
+"""Chooses the command, and turns a user's mistake into one message."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+import neuropil
+from neuropil.cli.console import reporting
+from neuropil.errors import UserError, suggest
+
+COMMANDS = {
+    "train": "train a model, tune it and write a report",
+    "infer": "segment a volume from a checkpoint",
+    "evaluate": "score a segmentation against the truth",
+    "phantom": "generate synthetic tissue with exact labels",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    command, *options = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    with reporting():
+        if command == "--version":
+            print(neuropil.__version__)
+        elif command in ("-h", "--help"):
+            print("Usage: neuropil COMMAND option=value ...\n")
+            print(*(f"  {name:12}{purpose}" for name, purpose in COMMANDS.items()), sep="\n")
+            print("\nneuropil COMMAND --help lists a command's options.")
+        elif command in COMMANDS:
+            importlib.import_module(f"neuropil.cli.{command.replace('-', '_')}").run(options)
+        else:
+            raise UserError(f"There is no command {command}. {suggest(command, COMMANDS)}")

@@ -1,0 +1,39 @@
+"""`neuropil train`"""
+
+import logging
+import sys
+from collections.abc import Sequence
+from unittest import mock
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from neuropil.cli.console import reporting
+from neuropil.cli.options import quote_paths, resolve
+
+_PATHS = ["run_dir", "data.root"]
+_PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "labels", "mask")]
+
+
+def run(arguments: Sequence[str]) -> None:
+    if not {"-m", "--multirun"} & set(arguments):  # in a sweep, commas separate values
+        arguments = quote_paths(arguments, _PATHS)
+    with mock.patch.object(sys, "argv", [sys.argv[0], *arguments]):  # Hydra reads nothing else
+        _job()
+
+
+@hydra.main("pkg://neuropil.conf", "train", version_base="1.3")
+def _job(config: DictConfig) -> float | None:
+    """One run. A sweeper gets its criterion."""
+    with reporting():
+        options = resolve(config)
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            options["run_dir"] = HydraConfig.get().runtime.output_dir
+
+        from neuropil.pipeline.training import train
+
+        for name in ("pytorch_lightning", "lightning_fabric"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+        return train(options).get(options["criterion"])

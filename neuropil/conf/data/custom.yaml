@@ -1,0 +1,13 @@
+defaults:
+  - /shared/data@_here_
+  - _self_
+
+_target_: neuropil.datamodules.custom.Custom
+image: ???        # one volume, or a list
+labels: ???
+mask: null        # non-zero where the labels are complete
+voxel_size: null  # [z,y,x] in nm; by default what the files state
+validation_share: 0.2
+validation_image: null
+validation_labels: null
+validation_mask: null

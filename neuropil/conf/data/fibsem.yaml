@@ -1,0 +1,11 @@
+defaults:
+  - /shared/data@_here_
+  - _self_
+
+_target_: neuropil.datamodules.public.FIBSEM
+root: data
+mirror: null
+augmentation:  # a block face is never misaligned, lost or out of focus
+  misalign: 0.0
+  missing: 0.0
+  blur: 0.0

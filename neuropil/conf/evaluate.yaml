@@ -1,0 +1,19 @@
+# Score a segmentation against the truth, and print the scores. A volume is path or path:key.
+#
+#   neuropil evaluate prediction=seg.zarr truth=volume.h5:labels output=scores.json
+
+prediction: ???
+truth: ???
+output: null         # a .json file for the scores
+report: null         # an .html file with pictures and the worst mistakes
+image: null          # shown in the report
+mask: null           # only its non-zero voxels count
+truth_mapping: null  # a two-column table from the ids in truth to objects
+start: null          # [z,y,x] at which the prediction lies in truth, image and mask
+voxel_size: null     # [z,y,x] in nm; by default the truth's, or else the prediction's
+conventions:
+  ignore_truth_zero: true
+  rand: skimage            # or snemi3d, isbi, lee
+  predicted_zero: segment  # to VI; or singletons; or ignored, by the Rand scores too
+  border_nm: 0             # leave out voxels this near a true border; CREMI uses 25
+overwrite: false

@@ -1,0 +1,18 @@
+# Segment a volume from a checkpoint. A volume is path or path:key.
+#
+#   neuropil infer checkpoint=snemi3d-unet input=volume.h5:raw output=seg.zarr
+
+checkpoint: ???   # a file, or the name of shipped weights
+input: ???
+output: ???       # .h5, .tif or .zarr
+start: null       # [z,y,x] of a region to segment
+size: null        # [z,y,x]; by default, up to the end
+voxel_size: null  # [z,y,x] in nm; by default the input's, or else the checkpoint's
+device: auto      # cpu, cuda, cuda:1, ...
+precision: auto   # 32, bf16 or 16
+trust: false      # allow a checkpoint to name a class outside neuropil
+overwrite: false
+
+# Each setting of the checkpoint's model is an option too, and so is each map that it can save.
+#
+# U-Net:  decoder=mean|quantile|mutex|multicut  threshold=0.4  tta=true  affinities=maps.h5

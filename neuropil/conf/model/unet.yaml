@@ -1,0 +1,22 @@
+_target_: neuropil.models.unet.module.AffinityUNet
+architecture:
+  widths: [16, 32, 64, 96]
+  isotropic: null     # pool along z too; by default, if the voxels are nearly cubes
+  long_offsets: null
+recipe:
+  patch: null         # by default [8,96,96], or [40,40,40] if isotropic
+  batch_size: 2
+  optimizer: adamw
+  learning_rate: 0.004
+  momentum: 0.9
+  weight_decay: 0.01
+  warmup: 0.03
+  decay: true
+settings:
+  decoder: mean
+  threshold: null
+  thresholds: {mean: 0.5, quantile: 0.7, mutex: 0.5, multicut: 0.5}  # until tuned
+  seed_threshold: 0.5
+  quantile: 0.75
+  tta: false
+  tile: null

@@ -1,0 +1,39 @@
+defaults:
+  - _self_
+  - data: phantom
+  - model: unet
+  - trainer: default
+  - logger: wandb
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+criterion: cremi_score  # picks the best checkpoint and its thresholds
+checkpoint_every: 100   # steps between updates of last.ckpt
+test: false             # also score the test volume, after everything has been chosen
+resume: false           # train a finished run further; an unfinished one resumes unasked
+overwrite: false        # replace the run in run_dir
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${run_dir}
+    subdir: ${hydra.job.num}
+  help:
+    template: |
+      Train a model, tune it on validation data and write a report.
+
+        neuropil train data=snemi3d model=unet data.root=DIR run_dir=runs/a trainer.max_steps=500
+        neuropil train data=custom data.image=my.tif data.labels=my.h5:labels data.voxel_size=[40,4,4]
+        neuropil train -m model.recipe.learning_rate=0.001,0.004
+
+      Groups, chosen as group=name:
+
+      $APP_CONFIG_GROUPS
+      Options, set as a.b=value:
+
+      $CONFIG

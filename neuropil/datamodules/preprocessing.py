@@ -1,0 +1,101 @@
+"""From the voxels in a file to those that a model sees, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neuropil.errors import UserError
+from neuropil.volumes import Box, Volume, VoxelSize
+from neuropil.volumes.geometry import as_shape
+
+_WHOLE_SECTION = 2048  # larger sections are sampled, in 4 x 4 windows
+_WINDOW = 256
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Stored in the checkpoint, so that inference prepares an image as training did."""
+
+    voxel_size: VoxelSize
+    """Of the training data, before downscaling."""
+    downscale: int = 1
+    """In y and x."""
+    mean: float | None = None
+    std: float | None = None
+    """With `mean`, fixed grey values. Without them each section is standardised."""
+
+    def __post_init__(self) -> None:
+        if not self.voxel_size.is_valid:
+            raise UserError(f"A voxel size must be positive, not {self.voxel_size}.")
+        if self.downscale < 1:
+            raise UserError(f"data.downscale must be 1 or more, not {self.downscale}.")
+        if (self.mean is None) != (self.std is None) or (self.std is not None and self.std <= 0):
+            raise UserError("Give both data.mean and a positive data.std, or neither.")
+
+    @property
+    def model_voxel_size(self) -> VoxelSize:
+        z, y, x = self.voxel_size
+        return VoxelSize(z, y * self.downscale, x * self.downscale)
+
+    @property
+    def factors(self) -> np.ndarray:
+        return np.array([1, self.downscale, self.downscale])
+
+    def model_box(self, box: Box) -> Box:
+        """The downscaled voxels that cover `box`."""
+        return Box(as_shape(box.start // self.factors), as_shape(-(box.stop // -self.factors)))
+
+    def _file_box(self, box: Box) -> Box:
+        return Box(as_shape(box.start * self.factors), as_shape(box.stop * self.factors))
+
+    def image(self, volume: Volume, box: Box | None = None) -> np.ndarray:
+        """The normalised float32 voxels in a downscaled `box`. They do not depend on the box."""
+        box, n = box or self.model_box(volume.box), self.downscale
+        image = np.empty(box.shape, np.float32)
+        for slab in box.slabs(2**24 // n**2):
+            wanted = self._file_box(slab)
+            present = wanted & volume.box
+            grey = np.pad(_finite(volume, present), present.padding_to(wanted), mode="edge")
+            grey = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
+            fixed = self.mean is not None
+            mean, std = (self.mean, self.std) if fixed else _section_moments(volume, present)
+            image[slab.relative_to(box).slices] = (grey - mean) / std
+        return image
+
+    def shrink(self, labels: np.ndarray) -> np.ndarray:
+        """Labels or a mask at the model's scale."""
+        return np.ascontiguousarray(labels[:, :: self.downscale, :: self.downscale])
+
+    def restore(self, array: np.ndarray, box: Box) -> np.ndarray:
+        """Undo the downscaling of a (..., z, y, x) array that covers `model_box(box)`."""
+        if self.downscale == 1:
+            return array
+        _, rows, columns = box.relative_to(self._file_box(self.model_box(box))).slices
+        y, x = (np.arange(span.start, span.stop) // self.downscale for span in (rows, columns))
+        return array.take(y, axis=-2).take(x, axis=-1)
+
+
+def _finite(volume: Volume, box: Box) -> np.ndarray:
+    grey = volume.read(box).astype(np.float32)
+    if volume.dtype.kind == "f" and not np.isfinite(grey).all():
+        raise UserError(f"{volume.name} holds NaN or infinite values. Replace them with a grey.")
+    return grey
+
+
+def _section_moments(volume: Volume, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and deviation (z, 1, 1) of the whole sections that `box` cuts."""
+
+    def spans(length: int) -> list[tuple[int, int]]:
+        if length <= _WHOLE_SECTION:
+            return [(0, length)]
+        return [(a, a + _WINDOW) for a in np.linspace(0, length - _WINDOW, 4, dtype=int)]
+
+    windows = [(y, x) for y in spans(volume.shape[1]) for x in spans(volume.shape[2])]
+    moments = []
+    for first in range(box.start[0], box.stop[0], 16):
+        depths = (first, min(first + 16, box.stop[0]))
+        boxes = [Box(*map(as_shape, zip(depths, y, x, strict=True))) for y, x in windows]
+        grey = np.hstack([_finite(volume, each).reshape(each.shape[0], -1) for each in boxes])
+        moments += [(section.mean(dtype=float), section.std(dtype=float)) for section in grey]
+    mean, std = np.array(moments, np.float32).T[..., None, None]
+    return mean, np.where(std > 0, std, 1)  # a blank section becomes 0

@@ -1,0 +1,86 @@
+"""Labelled tissue: as files hold it, and as training draws from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.errors import UserError
+from neuropil.volumes import Box, Volume, VoxelSize
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Equally shaped (z, y, x) arrays at the model's scale; a patch, or a whole stack."""
+
+    image: np.ndarray
+    """Normalised float32."""
+    labels: np.ndarray
+    """uint64."""
+    mask: np.ndarray
+    """True where the labels are known."""
+
+
+@dataclass(frozen=True)
+class Stack:
+    """An image and its true labels, not yet read. The mask is non-zero where they are known."""
+
+    image: Volume
+    labels: Volume
+    voxel_size: VoxelSize
+    mask: Volume | None = None
+
+    def __post_init__(self) -> None:
+        for other in (self.labels, self.mask):
+            if other and other.shape != self.image.shape:
+                raise UserError(
+                    f"{other.name} has shape {other.shape}, but {self.image.name} has "
+                    f"{self.image.shape}. They must cover the same voxels."
+                )
+
+    @property
+    def origin(self) -> tuple[int, int, int]:
+        """Where the stack starts in its file."""
+        return self.image.region.start if self.image.region else (0, 0, 0)
+
+    def crop(self, box: Box) -> "Stack":
+        mask = self.mask.crop(box) if self.mask else None
+        return replace(self, image=self.image.crop(box), labels=self.labels.crop(box), mask=mask)
+
+    def sections(self, start: int, stop: int) -> "Stack":
+        return self.crop(Box((start, 0, 0), (stop, *self.image.shape[1:])))
+
+    def hold_out(self, share: float) -> tuple["Stack", "Stack"]:
+        """Cut off the last `share` of the sections; of the rows, if there are under five."""
+        shape = self.image.shape
+        axis = 0 if shape[0] >= 5 else 1
+        cut = min(max(round(shape[axis] * (1 - share)), 1), shape[axis] - 1)
+        stop, start = ((cut, *shape[1:]), (cut, 0, 0))
+        if axis == 1:
+            stop, start = (shape[0], cut, shape[2]), (0, cut, 0)
+        return self.crop(Box((0, 0, 0), stop)), self.crop(Box(start, shape))
+
+    def load(self, preprocessing: Preprocessing) -> Patch:
+        """Read all of it, at the model's scale."""
+        slabs = list(self.image.box.slabs())
+        labels = np.concatenate([preprocessing.shrink(self.labels.read_ids(s)) for s in slabs])
+        mask = np.ones(labels.shape, bool)
+        if self.mask:
+            mask = preprocessing.shrink(self.mask.read() != 0)
+        if not labels[mask].any():
+            first = self.origin[0]
+            raise UserError(
+                f"{self.labels.name} has no labelled object in sections {first} to "
+                f"{first + len(labels) - 1}. Check the labels, or mark their region with data.mask."
+            )
+        return Patch(preprocessing.image(self.image), labels, mask)
+
+
+@dataclass(frozen=True)
+class Splits:
+    """Weights are fitted on `train`, settings chosen on `validation`, and neither sees `test`."""
+
+    train: Sequence[Stack]
+    validation: Sequence[Stack]
+    test: Sequence[Stack] = ()

@@ -1,0 +1,85 @@
+"""Augmentation that moves voxels. Image, labels and mask always move together."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from neuropil.datamodules.stacks import Patch
+from neuropil.volumes import Shape, VoxelSize
+from neuropil.volumes.geometry import as_shape
+
+_KNOT_SPACING = (8, 24, 24)  # voxels between the control points of the elastic warp
+
+
+def symmetries(voxel_size: VoxelSize) -> list[Shape]:
+    """The axis orders that swap only axes of the same resolution, to within a tenth."""
+    orders = map(as_shape, itertools.permutations(range(3)))
+    return [o for o in orders if np.allclose(np.take(voxel_size, o), voxel_size, rtol=0.1)]
+
+
+def reorient(patch: Patch, order: Shape, flipped: tuple[int, ...]) -> Patch:
+    """Transpose to `order`, then reverse the `flipped` axes."""
+    arrays = (patch.image, patch.labels, patch.mask)
+    return Patch(*(np.flip(array.transpose(order), flipped).copy() for array in arrays))
+
+
+def pixel_grid(shape: Shape, angle: float = 0.0, zoom: float = 1.0) -> np.ndarray:
+    """In-plane source positions (2, z, y, x), relative to the patch's centre voxel."""
+    y, x = (np.arange(n, dtype=np.float32) - n // 2 for n in shape[1:])
+    cos, sin = math.cos(angle) / zoom, math.sin(angle) / zoom
+    plane = np.stack([cos * y[:, None] - sin * x, sin * y[:, None] + cos * x])
+    return np.repeat(plane[:, None], shape[0], axis=1)
+
+
+def elastic_field(shape: Shape, deviation: float, rng: np.random.Generator) -> np.ndarray:
+    """In-plane displacements (2, z, y, x) that vary smoothly along every axis."""
+    knots = [2 + n // spacing for n, spacing in zip(shape, _KNOT_SPACING, strict=True)]
+    coarse = torch.from_numpy(rng.normal(0, deviation, (1, 2, *knots)).astype(np.float32))
+    return functional.interpolate(coarse, shape, mode="trilinear", align_corners=True)[0].numpy()
+
+
+def misalignment(depth: int, reach: float, rng: np.random.Generator) -> np.ndarray:
+    """Shifts (2, z, 1, 1) of one section, a slip, or of all that follow it, a step."""
+    shifts = np.zeros((2, depth, 1, 1), np.float32)
+    first = rng.integers(depth)
+    last = first + 1 if rng.random() < 0.5 else depth
+    shifts[:, first:last] = rng.uniform(-reach, reach, (2, 1, 1, 1))
+    return shifts
+
+
+def resample(stack: Patch, centre: Shape, grid: np.ndarray) -> Patch:
+    """Read `stack` at the positions of `grid`, with the patch's centre voxel on `centre`.
+
+    Beyond the stack the tissue is mirrored, and the mask is false.
+    """
+    depth, height, width = grid.shape[1:]
+    y, x = (axis + (c - axis[depth // 2, height // 2, width // 2]) for axis, c in
+            zip(grid, centre[1:], strict=True))  # fmt: skip
+    spans = [np.arange(depth) - depth // 2 + centre[0]]
+    spans += [np.arange(math.floor(a.min()), math.floor(a.max()) + 2) for a in (y, x)]
+    y, x = y - np.float32(spans[1][0]), x - np.float32(spans[2][0])
+    image, labels, mask = _cut(stack, spans)
+    _, rows, columns = image.shape
+    nearest = (y + 0.5).astype(np.int32) * columns + (x + 0.5).astype(np.int32)
+    nearest += np.arange(depth, dtype=np.int32)[:, None, None] * (rows * columns)
+    positions = np.stack([x * (2 / (columns - 1)) - 1, y * (2 / (rows - 1)) - 1], axis=-1)
+    grey = functional.grid_sample(
+        torch.from_numpy(image)[:, None], torch.from_numpy(positions), align_corners=True
+    )
+    return Patch(grey[:, 0].numpy(), labels.take(nearest), mask.take(nearest))
+
+
+def _cut(stack: Patch, spans: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    inside = tuple(slice(max(span[0], 0), span[-1] + 1) for span in spans)
+    widths = [
+        (max(-span[0], 0), max(span[-1] + 1 - n, 0))
+        for span, n in zip(spans, stack.image.shape, strict=True)
+    ]
+    return (
+        np.pad(stack.image[inside], widths, mode="symmetric"),
+        np.pad(stack.labels[inside], widths, mode="symmetric"),
+        np.pad(stack.mask[inside], widths),
+    )

@@ -1,0 +1,1 @@
+"""From affinities to objects: watershed and agglomeration."""

@@ -1,0 +1,37 @@
+"""A graph on voxels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neuropil.volumes import Shape, VoxelSize
+from neuropil.volumes.geometry import paired_slices
+
+NEAREST: tuple[Shape, ...] = ((-1, 0, 0), (0, -1, 0), (0, 0, -1))
+
+
+@dataclass(frozen=True)
+class Affinities:
+    """values[c, v] is the probability that voxels v and v + offsets[c] lie in one object."""
+
+    values: np.ndarray
+    """float32 (offset, z, y, x). Entries whose second voxel is outside are never read."""
+    offsets: tuple[Shape, ...]
+    """Starts with the three nearest neighbours."""
+    voxel_size: VoxelSize
+
+    def __post_init__(self) -> None:
+        if tuple(self.offsets[:3]) != NEAREST or len(self.offsets) != len(self.values):
+            raise ValueError(f"Give one offset for each channel, starting with {NEAREST}.")
+
+    def interior(self, axes: tuple[int, ...]) -> np.ndarray:
+        """Each voxel's mean affinity to its neighbours along `axes`: low on membranes."""
+        total = np.zeros(self.values.shape[1:], np.float32)
+        edges = np.zeros(total.shape, np.uint8)
+        for axis in axes:
+            here, there = paired_slices(NEAREST[axis])
+            for end in (here, there):
+                total[end] += self.values[axis][here]
+                edges[end] += 1
+        total /= np.maximum(edges, 1)
+        return total

@@ -1,0 +1,89 @@
+"""Greedy merging of the most strongly joined supervoxels (Funke et al. 2019).
+
+The order of the merges does not depend on the threshold, so it is found once and cut anywhere.
+"""
+
+import heapq
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+from scipy import sparse
+
+from neuropil.decoding.region_graph import RegionGraph
+
+
+@dataclass(frozen=True)
+class MergeTree:
+    nodes: int
+    pairs: np.ndarray
+    """(merge, 2) supervoxels, one from each side, in the order of merging."""
+    scores: np.ndarray
+
+    def cut(self, threshold: float) -> np.ndarray:
+        """Each node's cluster once no score above `threshold` is left."""
+        a, b = self.pairs[np.minimum.accumulate(self.scores) > threshold].T
+        merged = sparse.coo_array((np.ones(len(a), bool), (a, b)), (self.nodes, self.nodes))
+        return sparse.csgraph.connected_components(merged, directed=False)[1]
+
+
+def agglomerate(graph: RegionGraph, quantile: float | None = None) -> MergeTree:
+    """Score each contact by its mean affinity, or by a quantile of its affinities."""
+    if quantile is None:
+        statistics = np.stack([graph.total, graph.contact], axis=1)
+    else:
+        statistics = graph.histogram
+    level = -1.0 if quantile is None else float(quantile)
+    merged, scores = _merge(graph.nodes, graph.edges.copy(), statistics.astype(np.float64), level)
+    return MergeTree(graph.nodes, graph.edges[merged], scores)
+
+
+@numba.njit(cache=True)
+def _score(statistics: np.ndarray, quantile: float) -> float:
+    if quantile < 0:
+        return statistics[0] / statistics[1]
+    remaining = quantile * statistics.sum()
+    for index, count in enumerate(statistics):
+        if count > 0 and count >= remaining:
+            return (index + remaining / count) / len(statistics)
+        remaining -= count
+    return 1.0
+
+
+@numba.njit(cache=True)
+def _merge(
+    nodes: int, ends: np.ndarray, statistics: np.ndarray, quantile: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The contracted edges and their scores, in order. `ends` and `statistics` are used up."""
+    neighbours = [{node: node for node in range(0)} for _ in range(nodes)]  # neighbour -> edge
+    for edge in range(len(ends)):
+        neighbours[ends[edge, 0]][ends[edge, 1]] = edge
+        neighbours[ends[edge, 1]][ends[edge, 0]] = edge
+    scores = np.array([_score(row, quantile) for row in statistics])
+    alive = np.ones(len(ends), np.bool_)
+    queue = [(-scores[edge], edge) for edge in range(len(ends))]
+    heapq.heapify(queue)
+    order = []
+    while queue:
+        priority, edge = heapq.heappop(queue)
+        if not alive[edge] or -priority != scores[edge]:
+            continue
+        alive[edge] = False
+        order.append(edge)
+        kept, gone = ends[edge]
+        if len(neighbours[kept]) < len(neighbours[gone]):
+            kept, gone = gone, kept
+        del neighbours[kept][gone], neighbours[gone][kept]
+        for other, moved in neighbours[gone].items():
+            del neighbours[other][gone]
+            if other in neighbours[kept]:
+                twin = neighbours[kept][other]
+                alive[moved] = False
+                statistics[twin] += statistics[moved]
+                scores[twin] = _score(statistics[twin], quantile)
+                heapq.heappush(queue, (-scores[twin], twin))
+            else:
+                neighbours[kept][other] = neighbours[other][kept] = moved
+                ends[moved] = kept, other
+    merged = np.array(order, np.int64)
+    return merged, scores[merged]

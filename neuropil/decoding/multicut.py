@@ -1,0 +1,24 @@
+"""The partition of the region graph that best fits all its edges at once (Beier et al. 2017)."""
+
+import bioimage_cpp as bic
+import numpy as np
+from scipy.special import logit
+
+from neuropil.decoding.region_graph import RegionGraph
+
+
+def multicut(graph: RegionGraph, threshold: float) -> np.ndarray:
+    """Each node's cluster. Edges above `threshold` attract, in proportion to their contact."""
+    if not len(graph.edges):
+        return np.arange(graph.nodes)
+    odds = logit(graph.mean.clip(1e-3, 1 - 1e-3)) - logit(np.clip(threshold, 1e-4, 1 - 1e-4))
+    library = bic.graph.multicut
+    problem = library.MulticutObjective(
+        bic.graph.UndirectedGraph.from_edges(graph.nodes, graph.edges.astype(np.uint64)),
+        odds * graph.contact / graph.contact.max(),
+    )
+    solvers = [
+        library.GreedyAdditiveMulticut(),
+        library.KernighanLinMulticut(number_of_outer_iterations=2),
+    ]
+    return library.ChainedMulticutSolvers(solvers).optimize(problem)

@@ -1,0 +1,34 @@
+"""Supervoxels: pieces that should never straddle two objects."""
+
+import bioimage_cpp as bic
+import numpy as np
+from scipy import ndimage
+
+from neuropil.decoding.affinities import Affinities
+
+
+def supervoxels(affinities: Affinities, seed_threshold: float = 0.5) -> np.ndarray:
+    """A seeded watershed with ids from 1: in 3D, or section by section if sections are thick."""
+    if affinities.voxel_size.is_isotropic:
+        return seeded_watershed(affinities.interior((0, 1, 2)), seed_threshold)
+    interior = affinities.interior((1, 2))
+    labels, used = np.empty(interior.shape, np.uint64), 0
+    for z, section in enumerate(interior):
+        labels[z] = seeded_watershed(section, seed_threshold) + np.uint64(used)
+        used = int(labels[z].max())
+    return labels
+
+
+def seeded_watershed(interior: np.ndarray, seed_threshold: float) -> np.ndarray:
+    """Flood a 2D or 3D map from the points that lie farthest from a membrane."""
+    inside = interior > seed_threshold
+    if inside.all() or not inside.any():
+        return np.ones(interior.shape, np.uint64)
+    distance = bic.distance.distance_transform(inside)
+    # Each piece of interior gets at least one seed, however near a wider neighbour it lies.
+    pieces = bic.segmentation.label(inside, connectivity=1)
+    widest = np.zeros(int(pieces.max()) + 1, np.float32)
+    np.maximum.at(widest, pieces[inside], distance[inside])
+    peaks = (distance == ndimage.maximum_filter(distance, 7)) | (distance == widest[pieces])
+    seeds = bic.segmentation.label(np.where(peaks, pieces, 0))
+    return bic.segmentation.watershed(1 - interior, seeds)

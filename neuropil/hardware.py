@@ -1,0 +1,41 @@
+"""Which device and number format to compute with."""
+
+from typing import Literal
+
+import torch
+
+from neuropil.errors import UserError
+
+Precision = Literal["auto", 32, "bf16", 16]
+
+_DTYPES = {32: torch.float32, "bf16": torch.bfloat16, 16: torch.float16}
+
+
+def choose_device(name: str = "auto") -> torch.device:
+    """The named device, or CUDA where present."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise UserError(f"device={name} is not available. Try device=auto.") from error
+
+
+def choose_dtype(precision: Precision, device: torch.device) -> torch.dtype:
+    """`auto` is a 16-bit format only where the hardware has it: emulation is slower than 32."""
+    if precision != "auto":
+        return _DTYPES[precision]
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+        return torch.bfloat16 if native else torch.float16
+    if device.type == "cpu" and torch.cpu._is_avx512_bf16_supported():
+        return torch.bfloat16
+    return torch.float32
+
+
+def autocast(precision: Precision, device: torch.device) -> torch.autocast:
+    """A context that computes in the given precision, whatever context surrounds it."""
+    dtype = choose_dtype(precision, device)
+    if dtype == torch.float32:
+        return torch.autocast(device.type, enabled=False)
+    return torch.autocast(device.type, dtype)

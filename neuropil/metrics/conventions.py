@@ -1,0 +1,37 @@
+"""The choices on which published scores differ."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+RandVariant = Literal["skimage", "snemi3d", "isbi", "lee"]
+
+_RAND = {
+    "skimage": "pairs of distinct voxels; predicted 0 is one segment",
+    "snemi3d": "a voxel also pairs with itself; predicted 0 is almost weightless singletons",
+    "isbi": "a voxel also pairs with itself; predicted 0 is singletons",
+    "lee": "a voxel also pairs with itself; predicted 0 is one segment",
+}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a segmentation is scored. docs/metrics.md has the formulas."""
+
+    ignore_truth_zero: bool = True
+    rand: RandVariant = "skimage"
+    predicted_zero: Literal["segment", "singletons", "ignored"] = "segment"
+    """What 0 in the prediction is to VI. `ignored` leaves it out of the Rand scores too."""
+    border_nm: float = 0.0
+    """Leave out voxels this near a true border, in their section. CREMI uses 25."""
+
+    def describe(self) -> dict[str, Any]:
+        """The settings and their meaning, to be stored beside any score."""
+        return asdict(self) | {
+            "rand_definition": _RAND[self.rand],
+            "rand_precision": "falls with mergers",
+            "rand_recall": "falls with splits",
+            "voi_unit": "bits",
+            "cremi_score": "sqrt(voi * adapted_rand_error)",
+            "pixel_error": "border pixels are 0 or touch another id in their 3 x 3 window; "
+            "truth 0 counts",
+        }

@@ -1,0 +1,1 @@
+"""The model contract, and one folder for each family of models."""

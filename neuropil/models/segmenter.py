@@ -1,0 +1,120 @@
+"""The contract between a family of models and everything else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
+
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.sampling import PatchRequest
+from neuropil.hardware import Precision, autocast
+from neuropil.models.recipe import Recipe
+from neuropil.volumes import Box, Shape, Volume
+
+
+@dataclass(frozen=True)
+class Block:
+    """What a model is given to segment, at its own scale."""
+
+    image: np.ndarray
+    """Normalised float32 (z, y, x): the core, and as much context as the volume has."""
+    core: Box
+    """The part of `image` to return labels for."""
+    origin: Shape = (0, 0, 0)
+    """Where `image` starts in the downscaled volume."""
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    labels: np.ndarray
+    """uint64 (z, y, x); 0 is no object."""
+    maps: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """By-products of shape (..., z, y, x), such as affinities."""
+
+
+Judge = Callable[[Sequence[np.ndarray]], float]
+"""The error of one label volume for each validation stack, at the model's scale."""
+
+
+class Segmenter(LightningModule, ABC):
+    """A LightningModule that can segment.
+
+    A subclass takes these four arguments, and annotates the last three with its own frozen
+    dataclasses. Configs are checked against those, and a checkpoint stores all four.
+    """
+
+    maps: ClassVar[tuple[str, ...]] = ()
+    """The by-products that `segment` can return. Each is an output option of `infer.py`."""
+
+    def __init__(
+        self, preprocessing: Preprocessing, architecture: Any, recipe: Recipe, settings: Any
+    ) -> None:
+        super().__init__()
+        self.preprocessing = preprocessing
+        self.architecture = architecture  # what the weights depend on
+        self.recipe = recipe  # what only training depends on
+        self.settings = settings  # what only `segment` depends on: the options of infer.py
+        self.precision: Precision = "auto"
+
+    @property
+    @abstractmethod
+    def context(self) -> Shape:
+        """How many voxels of image it wants on each side of a block, at its own scale."""
+
+    @abstractmethod
+    def patch_request(self) -> PatchRequest:
+        """The patches that `training_step` needs, and how to make targets from them."""
+
+    @abstractmethod
+    def segment_block(self, block: Block) -> Segmentation:
+        """Labels and maps for the core of the block."""
+
+    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+        """Replace `settings` with those that do best on the validation blocks."""
+
+    def map_attributes(self, name: str) -> dict[str, Any]:
+        """What a reader needs to know about one of the `maps`. Stored beside it."""
+        return {}
+
+    def segment(
+        self, image: Volume | np.ndarray, box: Box | None = None, maps: Collection[str] = ()
+    ) -> Segmentation:
+        """Segment a raw image, or a box of it. The result is at the image's resolution."""
+        volume = image if isinstance(image, Volume) else Volume(image)
+        box = Box.within(volume.shape, box.start, box.shape) if box else volume.box
+        with self.predicting():
+            result = self.segment_block(self.read_block(volume, box))
+        restore = self.preprocessing.restore
+        return Segmentation(
+            restore(result.labels, box), {name: restore(result.maps[name], box) for name in maps}
+        )
+
+    def read_block(self, volume: Volume, box: Box) -> Block:
+        """A box of the volume with the real image around it, prepared as in training."""
+        core = self.preprocessing.model_box(box)
+        outer = core.grow(self.context) & self.preprocessing.model_box(volume.box)
+        return Block(self.preprocessing.image(volume, outer), core.relative_to(outer), outer.start)
+
+    @contextmanager
+    def predicting(self) -> Iterator[None]:
+        """Evaluation mode, without gradients, in the chosen precision."""
+        modes = [(module, module.training) for module in self.modules()]
+        self.eval()
+        try:
+            with torch.no_grad(), autocast(self.precision, self.device):
+                yield
+        finally:
+            for module, training in modes:
+                module.training = training
+
+    def validation_step(self, batch: Any, index: int) -> None:
+        """Nothing: the pipeline segments and scores whole stacks, for every model alike."""
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        return self.recipe.optimizers(self.parameters(), self.trainer.max_steps)

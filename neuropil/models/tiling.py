@@ -1,0 +1,58 @@
+"""Running a dense network over a block of any size, without seams."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from tqdm import tqdm
+
+from neuropil.volumes import Box, Shape
+
+
+def predict_tiled(
+    predict: Callable[[np.ndarray], np.ndarray],
+    image: np.ndarray,
+    tile: Shape,
+    margin: Shape,
+    multiple: Shape = (1, 1, 1),
+) -> np.ndarray:
+    """Apply `predict`, from (z, y, x) to (channel, z, y, x), in overlapping tiles.
+
+    Tiles share at least twice `margin`. There they cross-fade, and the outer half of each
+    margin, which has seen the least tissue, counts for nothing. Their sizes and places are
+    multiples of `multiple`, so all tiles pool on one grid.
+    """
+    shape = image.shape
+    image = np.pad(image, [(0, -n % m) for n, m in zip(shape, multiple, strict=True)], "symmetric")
+    axes = list(map(_tiles_along, image.shape, tile, margin, multiple))
+    output = None
+    tiles = list(itertools.product(*axes))
+    for (z, wz), (y, wy), (x, wx) in tqdm(tiles, "Tiles", leave=False, disable=None):
+        box = Box.of((len(wz), len(wy), len(wx)), (z, y, x))
+        weighted = predict(image[box.slices]) * (wz[:, None, None] * wy[:, None] * wx)
+        if output is None:
+            output = np.zeros((len(weighted), *image.shape), np.float32)
+        output[:, *box.slices] += weighted
+    assert output is not None
+    return output[:, *Box.of(shape).slices]
+
+
+def _tiles_along(
+    length: int, tile: int, margin: int, multiple: int
+) -> list[tuple[int, np.ndarray]]:
+    """The start and the weights of each tile along one axis. The weights sum to 1 everywhere."""
+    cells, overlap = length // multiple, math.ceil(2 * margin / multiple)
+    largest = max(tile // multiple, overlap + 1)
+    count = max(1, math.ceil((cells - overlap) / (largest - overlap)))
+    size = math.ceil((cells + (count - 1) * overlap) / count)  # no larger than need be
+    starts = np.linspace(0, cells - size, count).round().astype(int) * multiple
+    size *= multiple
+    ramp = np.clip((np.arange(size) + 0.5 - margin / 2) / max(margin, 0.5), 0, 1)
+    weights = np.ones((count, size), np.float32)
+    weights[1:] *= ramp
+    weights[:-1] *= ramp[::-1]
+    total = np.zeros(length, np.float32)
+    for start, weight in zip(starts, weights, strict=True):
+        total[start : start + size] += weight
+    return [(int(a), w / total[a : a + size]) for a, w in zip(starts, weights, strict=True)]

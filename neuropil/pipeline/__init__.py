@@ -1,0 +1,1 @@
+"""Whole jobs: a training run, inference and evaluation."""

@@ -1,0 +1,60 @@
+"""From plain configs to checked objects, and back."""
+
+import dataclasses
+import importlib
+import inspect
+import typing
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from neuropil.errors import UserError, suggest
+
+T = TypeVar("T")
+
+
+def parse(kind: type[T], value: Any, name: str = "") -> T:
+    """`value` as an instance of the annotation `kind`. `name` is the option that gave it."""
+    if dataclasses.is_dataclass(kind) and isinstance(value, Mapping):
+        _check_names(value, [field.name for field in dataclasses.fields(kind)], name)
+    try:
+        return TypeAdapter(kind).validate_python(value, extra="forbid")
+    except ValidationError as error:
+        first = error.errors()[0]
+        path = [name, *(part for part in first["loc"] if str(part).isidentifier())]
+        option = ".".join(str(part) for part in path if part and part != "str")
+        raise UserError(f"{option}: {first['msg']}; got {first['input']!r}.") from error
+
+
+def build(config: Mapping[str, Any], base: type[T], name: str, **given: Any) -> T:
+    """Make the subclass of `base` that `_target_` names, checking each of its arguments."""
+    options = dict(config)
+    target = locate(options.pop("_target_", ""), base)
+    hints = typing.get_type_hints(target.__init__)
+    _check_names(options, list(inspect.signature(target).parameters), name)
+    parsed = {key: parse(hints[key], value, f"{name}.{key}") for key, value in options.items()}
+    return target(**parsed, **given)
+
+
+def locate(path: str, base: type[T]) -> type[T]:
+    module, _, name = path.rpartition(".")
+    try:
+        target = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise UserError(f"Cannot import {path!r}: {error}. Is its package installed?") from error
+    if not (isinstance(target, type) and issubclass(target, base)):
+        raise UserError(f"{path} is not a {base.__name__}.")
+    return target
+
+
+def plain(value: Any) -> Any:
+    """A dataclass as dicts, lists and scalars."""
+    return TypeAdapter(type(value)).dump_python(value, mode="json")
+
+
+def _check_names(options: Mapping[str, Any], known: list[str], name: str) -> None:
+    for key in options:
+        if key not in known:
+            option = f"{name}.{key}" if name else key
+            raise UserError(f"There is no option {option}. {suggest(key, known)}")

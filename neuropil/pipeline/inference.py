@@ -1,0 +1,104 @@
+"""Segmenting a volume from a checkpoint."""
+
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neuropil.errors import UserError, suggest
+from neuropil.hardware import Precision, choose_device
+from neuropil.models.segmenter import Segmenter
+from neuropil.pipeline.building import parse, plain
+from neuropil.pipeline.checkpoints import load_model
+from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
+from neuropil.volumes.location import Location
+from neuropil.volumes.writing import DEFAULT_KEY, check_output
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Inference:
+    """conf/infer.yaml explains each option."""
+
+    checkpoint: str
+    input: str
+    output: str
+    start: Shape | None
+    size: Shape | None
+    voxel_size: VoxelSize | None
+    device: str
+    precision: Precision
+    trust: bool
+    overwrite: bool
+
+
+def infer(config: Mapping[str, Any]) -> None:
+    """Options that `Inference` lacks belong to the model: its settings, and its maps."""
+    shared = [field.name for field in fields(Inference)]
+    job = parse(Inference, {name: config[name] for name in shared})
+    model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))
+    model.precision = job.precision
+    options = {name: value for name, value in config.items() if name not in shared}
+    maps = {name: str(options.pop(name)) for name in model.maps if name in options}
+    _apply_settings(model, options, also_known=[*shared, *model.maps])
+
+    volume = open_volume(job.input)
+    box = Box.within(volume.shape, job.start, job.size)
+    outputs = _check_outputs({DEFAULT_KEY: job.output, **maps}, job)
+    voxel_size = _voxel_size(volume, job.voxel_size, model.preprocessing.voxel_size)
+
+    began = time.perf_counter()
+    result = model.segment(volume, box, maps)
+    log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
+    for name, array in {**result.maps, DEFAULT_KEY: result.labels}.items():
+        attributes = {
+            "start": list(box.start),
+            **(model.map_attributes(name) if name in maps else {}),
+        }
+        write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=attributes)
+        log.info("Wrote %s", outputs[name])
+
+
+def _apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: list[str]) -> None:
+    settings = plain(model.settings)
+    for name in options:
+        if name not in settings:
+            hint = suggest(name, [*settings, *also_known])
+            raise UserError(f"There is no option {name} for this checkpoint. {hint}")
+    model.settings = parse(type(model.settings), settings | dict(options))
+
+
+def _check_outputs(destinations: Mapping[str, str], job: Inference) -> dict[str, Location]:
+    outputs = {name: check_output(text, job.overwrite, name) for name, text in destinations.items()}
+    source = Location.parse(job.input)
+    taken = {"the input": _address(source)}
+    for name, output in outputs.items():
+        address = _address(output)
+        for owner, other in taken.items():
+            if address.is_relative_to(other) or other.is_relative_to(address):
+                raise UserError(f"{output} would write into {owner}. Choose another name or key.")
+        taken[f"the {name}"] = address
+    return outputs
+
+
+def _address(location: Location) -> Path:
+    return location.path.resolve() / (location.key or "")
+
+
+def _voxel_size(volume: Volume, given: VoxelSize | None, trained: VoxelSize) -> VoxelSize:
+    if given and not given.is_valid:
+        raise UserError(f"voxel_size must be positive, not {given}.")
+    size = given or volume.voxel_size
+    if size is None:
+        log.info("%s states no voxel size; taking the model's, %s", volume.name, trained)
+    elif not np.allclose(size, trained, rtol=0.2):
+        log.warning(
+            "%s has voxels of %s, but the model was trained on %s. Expect more errors.",
+            *(volume.name, size, trained),
+        )
+    return size or trained

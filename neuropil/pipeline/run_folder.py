@@ -1,0 +1,73 @@
+"""The files of a training run, and whether to start, resume or refuse."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from neuropil.errors import UserError
+from neuropil.pipeline.checkpoints import read_checkpoint
+from neuropil.volumes.atomic import check_writable, write_text
+
+# Everything else may change when a run resumes: the budget, the hardware, where the data lies.
+_FIXED = ("data", "model", "seed", "criterion")
+_FREE = ("data.root", "data.mirror", "data.workers")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = path / "config.yaml"
+        self.best = path / "checkpoints" / "best.ckpt"
+        self.last = path / "checkpoints" / "last.ckpt"
+        self.metrics = path / "metrics.csv"
+        self.scores = path / "scores.json"
+        self.report = path / "report.html"
+        self.wandb_id = path / "wandb_id.txt"
+
+    def should_resume(self, config: Mapping[str, Any], resume: bool, overwrite: bool) -> bool:
+        """An unfinished run carries on unasked; a finished one only with `resume`."""
+        check_writable(self.config)
+        if overwrite:
+            return False
+        if not self.last.exists():
+            if resume:
+                raise UserError(f"There is no {self.last} to resume from. Check run_dir.")
+            if found := [path for path in (self.best, self.scores, self.report) if path.exists()]:
+                raise UserError(
+                    f"{found[0]} exists. Choose another run_dir, or add overwrite=true."
+                )
+            return False
+        if self.scores.exists() and not resume:
+            raise UserError(
+                f"{self.path} holds a finished run. Choose another run_dir, train it further with "
+                "resume=true and a higher trainer.max_steps, or replace it with overwrite=true."
+            )
+        before, now = _fixed(read_checkpoint(self.last)["neuropil"]["config"]), _fixed(config)
+        # An option that only one side knows came with an upgrade, and is no change.
+        if changed := [key for key in before if key in now and before[key] != now[key]]:
+            raise UserError(
+                f"{self.path} was started with {changed[0]}={before[changed[0]]}, not "
+                f"{now[changed[0]]}. Repeat its command, choose another run_dir, or add "
+                "overwrite=true."
+            )
+        return True
+
+    def begin(self, config: Mapping[str, Any], resuming: bool) -> None:
+        """Clear away the results that this run will replace, and record its config."""
+        earlier = [] if resuming else [self.best, self.last, self.metrics, self.wandb_id]
+        for path in [self.scores, self.report, *earlier]:
+            path.unlink(missing_ok=True)
+        write_text(self.config, yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
+
+
+def _fixed(config: Mapping[str, Any]) -> dict[str, Any]:
+    def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, Mapping):
+            for key in value:
+                yield from leaves(f"{name}.{key}", value[key])
+        elif name not in _FREE:
+            yield name, value
+
+    return dict(leaf for name in _FIXED for leaf in leaves(name, config.get(name)))

@@ -1,0 +1,45 @@
+"""Pictures as data URIs, so that a report is one file."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+
+_CURVES = {
+    "Training loss": ["train/loss"],
+    "Validation: adapted Rand error": ["validation/adapted_rand_error"],
+    "Validation: VI, bits": ["validation/voi_split", "validation/voi_merge"],
+}
+
+
+def picture_uri(picture: np.ndarray) -> str:
+    """An RGB picture in 0-1. Small ones are shown magnified, so they are stored without loss."""
+    kind = "png" if picture.size < 200_000 else "jpeg"
+    imsave(
+        file := io.BytesIO(),
+        picture,
+        format=kind,
+        metadata={"Software": None} if kind == "png" else None,
+    )
+    return _uri(file, kind)
+
+
+def curves_uri(rows: Sequence[Mapping[str, float]]) -> str:
+    figure = Figure(figsize=(12, 3), layout="constrained")
+    for axes, (title, names) in zip(figure.subplots(1, 3), _CURVES.items(), strict=True):
+        for name in names:
+            steps, values = ([row[key] for row in rows if name in row] for key in ("step", name))
+            axes.plot(steps, values, "o-" if len(steps) < 30 else "-", label=name.split("_")[-1])
+        axes.set(title=title, xlabel="step", xlim=(0, None), ylim=(0, None))
+        axes.spines[["top", "right"]].set_visible(False)
+        if len(names) > 1:
+            axes.legend(frameon=False)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
+    return _uri(file, "png")
+
+
+def _uri(file: io.BytesIO, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -1,0 +1,49 @@
+"""Outputs that appear whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from neuropil.errors import UserError
+
+
+def check_writable(path: Path) -> None:
+    """Fail now if `path` could not be created later."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise UserError(f"Cannot write {path}: {folder} is no writable folder. Choose another.")
+
+
+def check_new_file(path: Path, overwrite: bool) -> None:
+    """Fail now if a file could not or should not be written to `path` later."""
+    check_writable(path)
+    if path.is_dir():
+        raise UserError(f"{path} is a folder. Give a file name.")
+    if path.exists() and not overwrite:
+        raise UserError(f"{path} exists. Choose another name, or add overwrite=true.")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a draft path. The file or folder made there replaces `path` if all goes well."""
+    path = path.resolve()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=path.parent))
+        try:
+            yield (draft := scratch / path.name)
+            if draft.is_dir() and path.exists():
+                path.rename(scratch / f"{path.name}.old")  # a rename cannot replace a folder
+            draft.replace(path)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {error}.") from error
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as draft:
+        draft.write_text(text, encoding="utf-8")

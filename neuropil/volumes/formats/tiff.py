@@ -1,0 +1,77 @@
+"""Multi-page TIFF files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from neuropil.errors import UserError
+from neuropil.volumes.formats.attributes import stated_voxel_size
+from neuropil.volumes.formats.sections import SectionStack
+from neuropil.volumes.geometry import VoxelSize
+from neuropil.volumes.volume import ArrayLike, Volume
+
+
+def open_tiff(path: Path) -> Volume:
+    file = tifffile.TiffFile(path)
+    series = file.series[0]
+    # A stack that was written page by page is one series a page.
+    whole = len(file.series) == 1 or series.ndim > 2
+    array: ArrayLike
+    if whole and series.dataoffset is not None and series.keyframe.samplesperpixel == 1:
+        # Large ImageJ stacks list just their first page, so only a memory map sees them whole.
+        array = tifffile.memmap(path, mode="r")
+    elif series.keyframe.samplesperpixel > 1 and series.axes == "SYX":
+        # tifffile's default for an array of three or four sections.
+        array = series.asarray()
+    else:
+        if sum(n > 1 for n in series.shape[: series.axes.index("Y")]) > 1:
+            raise UserError(f"{path} has shape {series.shape}. Give one channel, as (z, y, x).")
+        pages: Any = series if whole else [each.keyframe for each in file.series for _ in each]
+        names = [f"page {z} of {path}" for z in range(len(pages))]
+        array = SectionStack(names, lambda z: (series if whole else file.pages)[z].asarray())
+    return Volume(array, str(path), _voxel_size(file))
+
+
+def _voxel_size(file: tifffile.TiffFile) -> VoxelSize | None:
+    if file.ome_metadata:
+        image = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
+        pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
+        return VoxelSize.from_metadata(
+            [pixels.get(f"PhysicalSize{axis}") for axis in "ZYX"],
+            [pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "ZYX"],
+        )
+    if imagej := file.imagej_metadata:
+        x, y = file.pages.first.resolution
+        sizes = [imagej.get("spacing", 0), 1 / y, 1 / x]
+        return VoxelSize.from_metadata(sizes, [imagej.get("unit", "")] * 3)
+    return stated_voxel_size(file.shaped_metadata[0]) if file.shaped_metadata else None
+
+
+def write_tiff(
+    path: Path, array: np.ndarray, voxel_size: VoxelSize | None, notes: Mapping[str, Any]
+) -> None:
+    """Write OME-TIFF. It has no 64-bit integers, so ids that need them go in a plain TIFF."""
+    if array.dtype == np.uint64 and array.max() < 2**32:
+        array = array.astype(np.uint32)
+    ome = array.dtype not in (np.uint64, np.int64)
+    metadata: dict[str, Any] = {"axes": "CZYX"[-array.ndim :]}
+    if ome:
+        metadata["MapAnnotation"] = {name: str(value) for name, value in notes.items()}
+        for axis, edge in zip("ZYX", voxel_size or (), strict=False):
+            metadata |= {f"PhysicalSize{axis}": edge, f"PhysicalSize{axis}Unit": "nm"}
+    else:
+        metadata |= notes
+        if voxel_size:
+            metadata["resolution"] = list(voxel_size)
+    tifffile.imwrite(
+        path,
+        array,
+        ome=ome,
+        metadata=metadata,
+        photometric="minisblack",
+        compression="zlib",
+        bigtiff=array.nbytes > 2**31,
+    )

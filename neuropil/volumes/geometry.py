@@ -1,0 +1,121 @@
+"""Regions and voxel sizes, always in the order (z, y, x)."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from neuropil.errors import UserError
+
+Shape = tuple[int, int, int]
+
+_NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "\\u00b5m": 1e3, "mm": 1e6, "å": 0.1}
+_NANOMETRES |= {"nanometer": 1.0, "micrometer": 1e3, "micron": 1e3, "millimeter": 1e6}
+_NANOMETRES |= {"angstrom": 0.1}
+
+
+def as_shape(values: Iterable[int]) -> Shape:
+    """Three plain integers."""
+    z, y, x = values
+    return int(z), int(y), int(x)
+
+
+def paired_slices(offset: Sequence[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Indices of the voxels v for which v + offset is in the array, and of those v + offset."""
+
+    def span(step: int) -> slice:
+        return slice(None, -step) if step > 0 else slice(-step, None)
+
+    return tuple(span(step) for step in offset), tuple(span(-step) for step in offset)
+
+
+class VoxelSize(NamedTuple):
+    """The edges of a voxel in nanometres."""
+
+    z: float
+    y: float
+    x: float
+
+    @classmethod
+    def from_metadata(cls, sizes: Sequence[float], units: Sequence[str]) -> "VoxelSize | None":
+        """What a file's last three sizes mean, or None if they are not lengths."""
+        try:
+            pairs = zip(sizes[-3:], units[-3:], strict=True)
+            size = cls(*(round(float(s) * _NANOMETRES[u.lower()], 6) for s, u in pairs))
+        except (KeyError, TypeError, ValueError, IndexError):
+            return None
+        return size if size.is_valid else None
+
+    @property
+    def is_valid(self) -> bool:
+        return all(0 < edge < math.inf for edge in self)
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether sections are thin enough to treat z like y and x."""
+        return max(self) < 1.5 * min(self)
+
+    def __str__(self) -> str:
+        return " x ".join(f"{edge:g}" for edge in self) + " nm"
+
+
+@dataclass(frozen=True)
+class Box:
+    """The voxels from `start` up to, but not including, `stop`."""
+
+    start: Shape
+    stop: Shape
+
+    @classmethod
+    def of(cls, shape: Iterable[int], start: Iterable[int] = (0, 0, 0)) -> "Box":
+        start = as_shape(start)
+        return cls(start, as_shape(a + n for a, n in zip(start, shape, strict=True)))
+
+    @classmethod
+    def within(cls, shape: Shape, start: Shape | None, size: Shape | None) -> "Box":
+        """The region that a user's `start` and `size` ask for; by default, all of `shape`."""
+        start = start or (0, 0, 0)
+        box = cls.of(size, start) if size else cls(start, shape)
+        if min(box.shape) < 1 or box & cls.of(shape) != box:
+            raise UserError(
+                f"start={list(start)} size={list(box.shape)} does not lie in a volume of shape "
+                f"{list(shape)}. Give both as [z,y,x]."
+            )
+        return box
+
+    @property
+    def shape(self) -> Shape:
+        return as_shape(b - a for a, b in zip(self.start, self.stop, strict=True))
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(map(slice, self.start, self.stop))
+
+    def __and__(self, other: "Box") -> "Box":
+        start = as_shape(map(max, self.start, other.start))
+        return Box(start, as_shape(map(max, start, map(min, self.stop, other.stop))))
+
+    def grow(self, margin: Sequence[int]) -> "Box":
+        return Box(as_shape(np.subtract(self.start, margin)), as_shape(np.add(self.stop, margin)))
+
+    def relative_to(self, other: "Box") -> "Box":
+        """This box in the coordinates of an array that holds `other`."""
+        return Box.of(self.shape, np.subtract(self.start, other.start))
+
+    def padding_to(self, outer: "Box") -> list[tuple[int, int]]:
+        """The widths with which `np.pad` makes an array of this box one of `outer`."""
+        edges = zip(outer.start, self.start, self.stop, outer.stop, strict=True)
+        return [(b - a, d - c) for a, b, c, d in edges]
+
+    def blocks(self, shape: Sequence[int]) -> Iterator["Box"]:
+        """Cover the box with blocks of at most `shape`, in C order."""
+        for start in itertools.product(*map(range, self.start, self.stop, shape)):
+            yield Box.of(shape, start) & self
+
+    def slabs(self, voxels: int = 2**24) -> Iterator["Box"]:
+        """Cover the box with runs of whole sections, each of about `voxels` voxels."""
+        _, height, width = self.shape
+        return self.blocks((max(1, voxels // (height * width)), height, width))

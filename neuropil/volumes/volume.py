@@ -1,0 +1,102 @@
+"""A volume that is read only where asked."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from neuropil.errors import UserError
+from neuropil.volumes.geometry import Box, Shape, VoxelSize, as_shape
+
+
+class ArrayLike(Protocol):
+    """Anything that slices like an array, such as an HDF5 dataset."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A lazy (z, y, x) view of `array`, or of its `region`.
+
+    A 2D array is one section, and axes of length 1 beyond the third are dropped.
+    """
+
+    array: ArrayLike
+    name: str = "the array"
+    voxel_size: VoxelSize | None = None
+    region: Box | None = None
+
+    def __post_init__(self) -> None:
+        shape = self.array.shape
+        if len(shape) < 2 or 0 in shape or sum(n > 1 for n in shape) > 3:
+            raise UserError(f"{self.name} has shape {shape}. Give one channel, as (z, y, x).")
+        if self.dtype.kind not in "buif":
+            raise UserError(f"{self.name} holds {self.dtype}. Give a volume of numbers.")
+
+    @property
+    def _axes(self) -> list[int]:
+        """The array's axes that are (z, y, x), or (y, x) if it has just two."""
+        shape = self.array.shape
+        spare = [axis for axis, n in enumerate(shape) if n == 1][: max(0, len(shape) - 3)]
+        return [axis for axis in range(len(shape)) if axis not in spare]
+
+    @property
+    def shape(self) -> Shape:
+        if self.region:
+            return self.region.shape
+        return as_shape([1, *(self.array.shape[axis] for axis in self._axes)][-3:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.array.dtype).newbyteorder("=")
+
+    @property
+    def box(self) -> Box:
+        return Box.of(self.shape)
+
+    def crop(self, box: Box) -> "Volume":
+        """A view of part of the volume. Nothing is read."""
+        if box & self.box != box:
+            raise UserError(f"{self.name} has shape {self.shape}, which does not hold {box}.")
+        origin = self.region.start if self.region else (0, 0, 0)
+        return replace(self, region=Box.of(box.shape, np.add(box.start, origin)))
+
+    def read(self, box: Box | None = None) -> np.ndarray:
+        """The voxels in `box`, or all of them."""
+        region = self.crop(box or self.box).region
+        assert region is not None
+        index: list[int | slice] = [0] * len(self.array.shape)
+        for axis, span in zip(reversed(self._axes), reversed(region.slices), strict=False):
+            index[axis] = span
+        with reading(self.name):
+            return np.asarray(self.array[tuple(index)], self.dtype).reshape(region.shape)
+
+    def read_ids(self, box: Box | None = None) -> np.ndarray:
+        """The voxels in `box` as unsigned 64-bit object ids."""
+        values = self.read(box)
+        if values.dtype.kind == "f" and (np.mod(values, 1) != 0).any():
+            raise UserError(f"{self.name} holds fractions, not object ids. Is it an image?")
+        if values.dtype.kind in "if" and values.min() < 0:
+            raise UserError(f"{self.name} holds negative ids. Use 0 for 'no object'.")
+        return values.astype(np.uint64, copy=False)
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report a damaged file as such. Every codec raises errors of its own types."""
+    try:
+        yield
+    except (UserError, MemoryError):
+        raise
+    except Exception as error:
+        raise UserError(
+            f"Cannot read {name}: {error}. Check that it is complete and of the format that "
+            "its name says."
+        ) from error

@@ -1,0 +1,59 @@
+import os
+
+os.environ |= {
+    "WANDB_MODE": "offline",
+    "WANDB_ERROR_REPORTING": "false",
+    "NO_PROXY": "127.0.0.1",
+    "no_proxy": "127.0.0.1",
+}
+
+import hypothesis
+import pytest
+from rig import SHARED, SMALL_UNET, run
+
+from neuropil.datamodules.phantom import generate_tissue
+from neuropil.volumes import VoxelSize, write_volume
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _keep_wandb_out_of_home(tmp_path_factory):
+    for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
+        os.environ[name] = str(tmp_path_factory.mktemp("wandb"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the public data in ../shared/data")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def tissue():
+    """An image and its labels, which no model here has trained on."""
+    return generate_tissue((12, 96, 96), VoxelSize(30, 12, 12), 7)
+
+
+@pytest.fixture(scope="session")
+def tissue_file(tissue, tmp_path_factory):
+    path = tmp_path_factory.mktemp("tissue") / "tissue.h5"
+    for key, array in zip(["raw", "labels"], tissue, strict=True):
+        write_volume(f"{path}:{key}", array, VoxelSize(30, 12, 12))
+    return path
+
+
+@pytest.fixture(scope="session")
+def unet_run(tmp_path_factory):
+    """The folder of a short but real training run, with wandb offline."""
+    folder = tmp_path_factory.mktemp("unet") / "run"
+    steps = "trainer.max_steps=300 trainer.val_check_interval=150"
+    run(f"train {SMALL_UNET} {steps} logger=wandb test=true", run_dir=folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def unet(unet_run):
+    return unet_run / "checkpoints" / "best.ckpt"

@@ -1,0 +1,58 @@
+"""Running commands and comparing labels, for all tests."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from skimage.metrics import adapted_rand_error
+
+from neuropil.cli.main import main
+
+REPOSITORY = Path(__file__).parent.parent
+SHARED = REPOSITORY.parent / "shared" / "data"
+
+SMALL_UNET = (
+    "data.shape=[12,96,96] model.architecture.widths=[16,16] model.recipe.patch=[4,32,32] "
+    "model.recipe.learning_rate=0.01"
+)
+TINY_RUN = (
+    "model.architecture.widths=[4,4] model.recipe.patch=[4,16,16] logger=csv "
+    "trainer.max_steps=4 trainer.val_check_interval=2 trainer.log_every_n_steps=1"
+)
+TINY_PHANTOM = f"{TINY_RUN} data.shape=[6,40,40] data.stacks=1"
+
+
+def arguments(line, **options):
+    """Later options replace earlier ones. Keywords may hold spaces, and write a.b as a__b."""
+    words = line.split() + [f"{key.replace('__', '.')}={value}" for key, value in options.items()]
+    return list({word.partition("=")[0]: word for word in words}.values())
+
+
+def run(line, **options):
+    main(arguments(line, **options))
+
+
+def refusal(line, **options):
+    """The message with which a command exits."""
+    with pytest.raises(SystemExit) as exit_:
+        run(line, **options)
+    assert isinstance(exit_.value.code, str)
+    return exit_.value.code
+
+
+def start(line, **options):
+    """The command as a process of its own."""
+    command = [sys.executable, "-m", "neuropil", *arguments(line, **options)]
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL)
+
+
+def same_partition(a, b):
+    pairs = np.unique(np.stack([a.ravel().astype(np.uint64), b.ravel().astype(np.uint64)]), axis=1)
+    return pairs.shape[1] == len(np.unique(a)) == len(np.unique(b))
+
+
+def rand_error(prediction, truth):
+    """By scikit-image, so that tests of models do not lean on our own metrics."""
+    return adapted_rand_error(truth.astype(np.int64), prediction.astype(np.int64))[0]
