@@ -1,4 +1,7 @@
+import functools
+import http.server
 import os
+import threading
 
 os.environ |= {
     "WANDB_MODE": "offline",
@@ -57,3 +60,14 @@ def unet_run(tmp_path_factory):
 @pytest.fixture(scope="session")
 def unet(unet_run):
     return unet_run / "checkpoints" / "best.ckpt"
+
+
+@pytest.fixture
+def server(tmp_path):
+    """A folder, and the loopback address that serves it."""
+    (folder := tmp_path / "served").mkdir()
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as httpd:
+        threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
+        yield folder, f"http://127.0.0.1:{httpd.server_port}"
+        httpd.shutdown()

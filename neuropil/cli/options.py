@@ -1,34 +1,56 @@
 """Reading `option=value` arguments against a command's file in conf/."""
 
 import re
-from collections.abc import Collection, Sequence
-from importlib import resources
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, cast
 
 import hydra
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from neuropil.errors import UserError
+from neuropil.errors import UserError, suggest
+
+_CONF = Path(__file__).parent.parent / "conf"
+_TEXT = r"[\w.]+=(?![\[{]).*[^a-zA-Z0-9_.+-]"
 
 
 def read_options(command: str, arguments: Sequence[str], paths: Collection[str]) -> dict[str, Any]:
     """The command's defaults with the user's values. Unknown options are left to the caller."""
-    defaults = resources.files("neuropil.conf").joinpath(f"{command}.yaml").read_text("utf-8")
+    defaults = (_CONF / f"{command}.yaml").read_text("utf-8")
     if {"-h", "--help"} & set(arguments):
         print(defaults, end="")
         raise SystemExit(0)
     for argument in arguments:
         if not re.match(r"\+*[\w.]+=", argument):
             raise UserError(f"Write {argument} as option=value. See neuropil {command} --help.")
+    # A model's own options may be paths too, and only a list or a dict needs Hydra's grammar.
+    paths = [*paths, *(a.partition("=")[0] for a in arguments if re.match(_TEXT, a))]
     overrides = ["++" + argument.lstrip("+") for argument in quote_paths(arguments, paths)]
+    with explaining_mistakes(), hydra.initialize_config_module("neuropil.conf", version_base="1.3"):
+        return resolve(hydra.compose(command, overrides))
+
+
+@contextmanager
+def explaining_mistakes() -> Iterator[None]:
+    """Turn Hydra's complaints into one message, with the nearest right name."""
     try:
-        with hydra.initialize_config_module("neuropil.conf", version_base="1.3"):
-            return resolve(hydra.compose(command, overrides))
+        yield
     except HydraException as error:
-        raise UserError(f"Cannot read the options: {str(error).splitlines()[0]}") from error
+        message, cause = f"Cannot read the options: {str(error).splitlines()[0]}", error.__cause__
+        if isinstance(error, MissingConfigException) and error.options:
+            group, _, name = str(error.missing_cfg_file).partition("/")
+            nested = (_CONF / group).glob("*/*.yaml")  # which Hydra does not list
+            choices = [*error.options, *(f"{path.parent.name}/{path.stem}" for path in nested)]
+            message = f"There is no {group}={name}. {suggest(name, choices)}"
+        elif isinstance(cause, OmegaConfBaseException) and "is not in struct" in str(cause):
+            prefix = str(cause.full_key).removesuffix(str(cause.key))
+            hint = suggest(str(cause.full_key), [prefix + key for key in cause.parent_node])
+            message = f"There is no option {cause.full_key}. {hint}"
+        raise UserError(message) from error
 
 
 def quote_paths(arguments: Sequence[str], paths: Collection[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """`neuropil train`"""
 
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from unittest import mock
@@ -11,7 +12,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from neuropil.cli.console import reporting
-from neuropil.cli.options import quote_paths, resolve
+from neuropil.cli.options import explaining_mistakes, quote_paths, resolve
 
 _PATHS = ["run_dir", "data.root"]
 _PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "labels", "mask")]
@@ -20,7 +21,11 @@ _PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "label
 def run(arguments: Sequence[str]) -> None:
     if not {"-m", "--multirun"} & set(arguments):  # in a sweep, commas separate values
         arguments = quote_paths(arguments, _PATHS)
-    with mock.patch.object(sys, "argv", [sys.argv[0], *arguments]):  # Hydra reads nothing else
+    with (
+        mock.patch.object(sys, "argv", [sys.argv[0], *arguments]),  # Hydra reads nothing else
+        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # makes it raise rather than print
+        explaining_mistakes(),
+    ):
         _job()
 
 

@@ -56,10 +56,10 @@ class Preprocessing:
             wanted = self._file_box(slab)
             present = wanted & volume.box
             grey = np.pad(_finite(volume, present), present.padding_to(wanted), mode="edge")
-            grey = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
+            small = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
             fixed = self.mean is not None
             mean, std = (self.mean, self.std) if fixed else _section_moments(volume, present)
-            image[slab.relative_to(box).slices] = (grey - mean) / std
+            image[slab.relative_to(box).slices] = (small - mean) / std
         return image
 
     def shrink(self, labels: np.ndarray) -> np.ndarray:

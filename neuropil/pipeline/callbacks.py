@@ -168,7 +168,7 @@ class LastCheckpoint(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         batches = trainer.fit_loop.epoch_loop.total_batch_idx + 1
-        validates = trainer.should_stop or batches % trainer.val_check_batch == 0
+        validates = trainer.should_stop or batches % (trainer.val_check_batch or 1) == 0
         if not validates and batches % (self.every * trainer.accumulate_grad_batches) == 0:
             self._save(trainer)
 

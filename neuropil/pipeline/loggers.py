@@ -3,14 +3,12 @@
 import csv
 import io
 import logging
-import netrc
 import os
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import urlparse
 
 from pytorch_lightning.loggers import Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
@@ -83,17 +81,13 @@ def wandb_mode(asked: str) -> str:
 
 
 def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
     import wandb
 
-    server = urlparse(wandb.setup().settings.base_url).netloc
-    for path in filter(None, [os.environ.get("NETRC"), "~/.netrc", "~/_netrc"]):
-        try:
-            return server in netrc.netrc(os.path.expanduser(path)).hosts
-        except (OSError, netrc.NetrcParseError):
-            continue
-    return False
+    try:
+        return wandb.login(prompt=False, verify=False)
+    except wandb.Error as error:
+        log.warning("wandb cannot use your login (%s), so it logs offline.", error)
+        return False
 
 
 def start_wandb(

@@ -104,7 +104,7 @@ def _trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trainer:
         device = choose_device("cpu" if options["accelerator"] == "cpu" else "auto")
         options["precision"] = _LIGHTNING_PRECISION[choose_dtype("auto", device)]
     progress = Progress(options["log_every_n_steps"], options.pop("enable_progress_bar"))
-    fixed = {
+    fixed: dict[str, Any] = {
         "max_epochs": -1,
         "check_val_every_n_epoch": None,
         "num_sanity_val_steps": 0,

@@ -18,12 +18,7 @@ _CURVES = {
 def picture_uri(picture: np.ndarray) -> str:
     """An RGB picture in 0-1. Small ones are shown magnified, so they are stored without loss."""
     kind = "png" if picture.size < 200_000 else "jpeg"
-    imsave(
-        file := io.BytesIO(),
-        picture,
-        format=kind,
-        metadata={"Software": None} if kind == "png" else None,
-    )
+    imsave(file := io.BytesIO(), picture, format=kind)
     return _uri(file, kind)
 
 
@@ -37,7 +32,7 @@ def curves_uri(rows: Sequence[Mapping[str, float]]) -> str:
         axes.spines[["top", "right"]].set_visible(False)
         if len(names) > 1:
             axes.legend(frameon=False)
-    figure.savefig(file := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
+    figure.savefig(file := io.BytesIO(), format="png", dpi=130)
     return _uri(file, "png")
 
 

@@ -76,6 +76,7 @@ def write_volume(
     Other datasets in an HDF5 file or a Zarr group are kept, even with `overwrite`.
     """
     location = check_output(destination, overwrite)
+    array = array.view(array.dtype.str)  # C has two names for 64-bit integers; Zarr knows one
     notes = {"neuropil_format": OUTPUT_FORMAT, **(attributes or {})}
     voxel_size = VoxelSize(*map(float, voxel_size)) if voxel_size else None
     if location.suffix == ".zarr":

@@ -73,9 +73,10 @@ def test_a_warp_is_more_than_a_rotation():
 
 
 def test_misalignment_shifts_whole_sections():
-    shift = sources(draw(Augmentation(misalign=1), 1)) - sources(draw(Augmentation(), 1))
-    assert (shift == shift[..., :1, :1]).all()
-    assert shift.any()
+    shifts = np.array([sources(draw(Augmentation(misalign=1), seed)) for seed in range(5)])
+    shifts -= sources(draw(Augmentation(), 0))
+    assert (shifts == shifts[..., :1, :1]).all()
+    assert np.abs(shifts).max() >= 3
 
 
 @pytest.mark.parametrize(("name", "spread"), [("missing", 1e-6), ("blur", 0.7)])

@@ -1,7 +1,4 @@
-import functools
 import hashlib
-import http.server
-import threading
 
 import h5py
 import numpy as np
@@ -14,17 +11,6 @@ from neuropil.datamodules.custom import Custom
 from neuropil.datamodules.downloads import RemoteFile, fetch
 from neuropil.errors import UserError
 from neuropil.volumes import VoxelSize
-
-
-@pytest.fixture
-def server(tmp_path):
-    """A folder, and the loopback address that serves it."""
-    (folder := tmp_path / "served").mkdir()
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as httpd:
-        threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
-        yield folder, f"http://127.0.0.1:{httpd.server_port}"
-        httpd.shutdown()
 
 
 def save_cremi(path, image, labels):

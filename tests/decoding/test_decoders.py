@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -56,11 +54,11 @@ def test_a_quantile_score_is_that_of_the_contact(quantile):
     assert agglomerate(graph, quantile).scores == pytest.approx([expected], abs=1 / 64)
 
 
-def test_multicut_gives_up_the_strongest_edge_when_the_others_outweigh_it():
-    edges = np.array(list(itertools.combinations(range(1, 5), 2)))
-    means = np.array([0.95, 0.9, 0.02, 0.02, 0.9, 0.02])  # 1-2, 1-3, 1-4, 2-3, 2-4, 3-4
-    clusters = multicut(RegionGraph(5, edges, np.ones(6), means, np.zeros((6, 1))), 0.5)
-    assert same_partition(clusters[1:], np.array([0, 1, 0, 1]))
+@pytest.mark.parametrize(("weakest", "expected"), [(0.3, [0, 0, 0]), (0.1, [0, 0, 1])])
+def test_multicut_cuts_a_strong_edge_only_when_the_odds_against_it_are_longer(weakest, expected):
+    edges, means = np.array([(1, 2), (2, 3), (1, 3)]), np.array([0.95, 0.8, weakest])
+    clusters = multicut(RegionGraph(4, edges, np.ones(3), means, np.zeros((3, 1))), 0.5)
+    assert same_partition(clusters[1:], np.array(expected))
 
 
 @pytest.mark.parametrize("voxel_size", [THICK, CUBIC])

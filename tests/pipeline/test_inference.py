@@ -25,9 +25,9 @@ def test_each_decoder_segments_unseen_tissue(infer, decoder, name, tissue, tmp_p
 
 
 def test_a_region_and_its_affinities_are_saved_with_their_place(infer, tmp_path):
-    maps = f"{tmp_path}/a.h5:affinities"
-    run(f"{infer} start=[1,2,3] size=[4,21,30]", output=tmp_path / "a.h5", affinities=maps)
-    with h5py.File(tmp_path / "a.h5") as file:
+    maps = f"{tmp_path}/a (1).h5:affinities"
+    run(f"{infer} start=[1,2,3] size=[4,21,30]", output=tmp_path / "a (1).h5", affinities=maps)
+    with h5py.File(tmp_path / "a (1).h5") as file:
         assert file["segmentation"].shape == (4, 21, 30)
         assert file["segmentation"].attrs["start"].tolist() == [1, 2, 3]
         assert file["affinities"].shape == (8, 4, 21, 30)

@@ -1,7 +1,7 @@
 import json
 import struct
 
-import pytest
+from rig import TINY_PHANTOM, start
 from wandb.proto.wandb_internal_pb2 import Record
 
 from neuropil.pipeline.loggers import MetricsFile, read_metrics, wandb_mode
@@ -37,15 +37,20 @@ def test_an_offline_run_gets_config_curves_scores_overlays_and_the_checkpoint(un
     assert files == [("best.ckpt", unet.stat().st_size)]
 
 
-@pytest.mark.parametrize("asked", ["auto", "online"])
-def test_wandb_goes_online_only_for_a_user_who_is_logged_in(asked, tmp_path, monkeypatch):
+def test_a_user_who_is_not_logged_in_gets_an_offline_run_unasked(server, tmp_path, monkeypatch):
     for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "NETRC"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("HOME", str(tmp_path))
-    assert wandb_mode(asked) == "offline"
-    (tmp_path / ".netrc").write_text("machine api.wandb.ai login user password none\n")
-    assert wandb_mode(asked) == "online"
-    assert wandb_mode("offline") == "offline"
+    monkeypatch.setenv("WANDB_BASE_URL", server[1])
+    assert start(f"train {TINY_PHANTOM} logger=wandb", run_dir=tmp_path / "run").wait(200) == 0
+    assert list(tmp_path.glob("run/wandb/offline-run-*"))
+
+
+def test_a_user_who_is_logged_in_goes_online_unless_told_otherwise(monkeypatch):
+    monkeypatch.setattr("wandb.login", lambda prompt, verify: not prompt)
+    assert wandb_mode("auto") == "offline"
+    monkeypatch.delenv("WANDB_MODE")
+    assert [wandb_mode(asked) for asked in ("auto", "offline")] == ["online", "offline"]
 
 
 def test_a_resumed_file_drops_the_steps_that_will_be_repeated(tmp_path):

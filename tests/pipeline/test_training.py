@@ -97,6 +97,8 @@ def test_a_sweep_gives_each_run_its_folder(tmp_path):
         ("model.recipe.batch_size=two", "model.recipe.batch_size"),
         ("+model.recipe.lerning_rate=1", "Did you mean learning_rate?"),
         ("model.recipe.lerning_rate=1", "Did you mean model.recipe.learning_rate?"),
+        ("experiment=snemi3d/unit", "Did you mean snemi3d/unet?"),
+        ("modle=unet", "Did you mean model?"),
         ("model=unit", "Did you mean unet?"),
         ("trainer.max_steps=0", "trainer.max_steps"),
         ("data.voxel_size=[0,1,1]", "must be positive"),

@@ -23,7 +23,7 @@ def test_a_runs_report_needs_no_other_file(unet_run):
     links = re.findall(r'(?:src|href)="([^"]{0,5})', page)
     assert len(links) > 7
     assert set(links) == {"data:"}
-    for part in ("Adapted Rand error", "Curves", "xy at z = 6", "xz at y =", "falls into segments"):
+    for part in ("Adapted Rand error", "Curves", "xy at z = 5", "xz at y =", "falls into segments"):
         assert part in page
 
 

@@ -52,7 +52,7 @@ def _grow(
     """Paint one tree into the free voxels, and count them."""
     heading = _unit(rng.normal(size=3) * (2, 1, 1))
     tips, painted = [(start, heading, radius), (start, -heading, radius)], 0
-    extent = labels.shape * spacing
+    extent = spacing * labels.shape
     while tips:
         point, heading, width = tips.pop()
         phase, step = rng.uniform(0, 2 * np.pi), 0.6 * width

@@ -16,7 +16,7 @@ def stain(labels: np.ndarray, spacing: np.ndarray, rng: np.random.Generator) -> 
         return (field - field.mean()) / (field.std() + 1e-9)
 
     membrane = np.zeros(labels.shape, bool)
-    for step in np.eye(3, dtype=int):
+    for step in [(1, 0, 0), (0, 1, 0), (0, 0, 1)]:
         here, there = paired_slices(step)
         differs = labels[here] != labels[there]
         membrane[here] |= differs

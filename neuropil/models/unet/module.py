@@ -138,7 +138,7 @@ class AffinityUNet(Segmenter):
         self.settings = replace(self.settings, thresholds=thresholds)
 
     def map_attributes(self, name: str) -> dict[str, Any]:
-        return {"offsets": (self.offsets * self.preprocessing.factors).tolist()}
+        return {"offsets": (self.preprocessing.factors * self.offsets).tolist()}
 
 
 def _example(patch: Patch, offsets: Sequence[Shape]) -> Example:

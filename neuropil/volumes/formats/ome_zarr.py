@@ -85,7 +85,10 @@ def write_zarr(
     axes = [{"name": "c", "type": "channel"}] * channels
     axes += [{"name": name, "type": "space", **unit} for name in "zyx"]
     scale = {"type": "scale", "scale": [1.0] * channels + list(voxel_size or (1.0, 1.0, 1.0))}
-    pyramid = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
+    pyramid: dict[str, Any] = {
+        "axes": axes,
+        "datasets": [{"path": "0", "coordinateTransformations": [scale]}],
+    }
     layout: dict[str, Any]
     if zarr_format == 2:
         group = zarr.create_group(path, zarr_format=2)

@@ -31,7 +31,8 @@ def open_tiff(path: Path) -> Volume:
             raise UserError(f"{path} has shape {series.shape}. Give one channel, as (z, y, x).")
         pages: Any = series if whole else [each.keyframe for each in file.series for _ in each]
         names = [f"page {z} of {path}" for z in range(len(pages))]
-        array = SectionStack(names, lambda z: (series if whole else file.pages)[z].asarray())
+        source: Any = series if whole else file.pages
+        array = SectionStack(names, lambda z: source[z].asarray())
     return Volume(array, str(path), _voxel_size(file))
 
 

@@ -1,0 +1,22 @@
+"""Put a run's best checkpoint into the package, without the paths of the machine it ran on.
+
+python benchmarks/ship.py RUN_DIR NAME
+"""
+
+import sys
+from pathlib import Path
+
+from neuropil.pipeline.checkpoints import SHIPPED, read_checkpoint, write_checkpoint
+from neuropil.pipeline.run_folder import RunFolder
+
+
+def main(run_dir: str, name: str) -> None:
+    checkpoint = read_checkpoint(RunFolder(Path(run_dir)).best)
+    config = checkpoint["neuropil"]["config"]
+    config["run_dir"], config["data"]["root"] = f"runs/{name}", "data"
+    write_checkpoint(checkpoint, path := SHIPPED / f"{name}.ckpt")
+    print(f"Wrote {path}, {path.stat().st_size / 1e6:.1f} MB")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
