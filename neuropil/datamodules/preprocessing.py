@@ -57,10 +57,14 @@ class Preprocessing:
             present = wanted & volume.box
             grey = np.pad(_finite(volume, present), present.padding_to(wanted), mode="edge")
             small = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
-            fixed = self.mean is not None
-            mean, std = (self.mean, self.std) if fixed else _section_moments(volume, present)
+            mean, std = self._moments(volume, present)
             image[slab.relative_to(box).slices] = (small - mean) / std
         return image
+
+    def _moments(self, volume: Volume, box: Box) -> tuple[float | np.ndarray, float | np.ndarray]:
+        if self.mean is None or self.std is None:
+            return _section_moments(volume, box)
+        return self.mean, self.std
 
     def shrink(self, labels: np.ndarray) -> np.ndarray:
         """Labels or a mask at the model's scale."""
