@@ -6,7 +6,16 @@ from neuropil.cli.options import read_options
 
 
 def run(arguments: Sequence[str]) -> None:
-    paths = ["prediction", "truth", "output", "report", "image", "mask", "truth_mapping"]
+    paths = [
+        "prediction",
+        "truth",
+        "skeletons",
+        "output",
+        "report",
+        "image",
+        "mask",
+        "truth_mapping",
+    ]
     options = read_options("evaluate", arguments, paths)
 
     from neuropil.pipeline.building import parse

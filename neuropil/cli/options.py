@@ -26,7 +26,7 @@ def read_options(command: str, arguments: Sequence[str], paths: Collection[str])
         raise SystemExit(0)
     for argument in arguments:
         if not re.match(r"\+*[\w.]+=", argument):
-            raise UserError(f"Write {argument} as option=value. See neuropil {command} --help.")
+            raise UserError(f"Write {argument} as option=value; see --help.")
     # A model's own options may be paths too, and only a list or a dict needs Hydra's grammar.
     paths = [*paths, *(a.partition("=")[0] for a in arguments if re.match(_TEXT, a))]
     overrides = ["++" + argument.lstrip("+") for argument in quote_paths(arguments, paths)]

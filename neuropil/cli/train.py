@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from neuropil.cli.console import reporting
 from neuropil.cli.options import explaining_mistakes, quote_paths, resolve
 
-_PATHS = ["run_dir", "data.root"]
+_PATHS = ["run_dir", "init", "skeletons", "data.root"]
 _PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "labels", "mask")]
 
 

@@ -1,9 +1,12 @@
 # Score a segmentation against the truth, and print the scores. A volume is path or path:key.
 #
 #   neuropil evaluate prediction=seg.zarr truth=volume.h5:labels output=scores.json
+#   neuropil evaluate prediction=seg.zarr skeletons=tracing.nml
 
 prediction: ???
-truth: ???
+truth: null          # labels; give these, or skeletons, or both
+skeletons: null      # .nml, .swc, .zip or a folder of them; or truth, to skeletonise the labels
+skeleton_unit: auto  # or voxel, nm, um, or a number of nm
 output: null         # a .json file for the scores
 report: null         # an .html file with pictures and the worst mistakes
 image: null          # shown in the report

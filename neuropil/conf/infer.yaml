@@ -16,3 +16,4 @@ overwrite: false
 # Each setting of the checkpoint's model is an option too, and so is each map that it can save.
 #
 # U-Net:  decoder=mean|quantile|mutex|multicut  threshold=0.4  tta=true  affinities=maps.h5
+# FFN:    fill=true  pad=true  consensus=true  agglomerate=true  seeds=points.csv  calls=calls.h5

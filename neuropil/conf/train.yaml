@@ -9,8 +9,11 @@ defaults:
   - override hydra/hydra_logging: none
 
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
+init: null              # a checkpoint to fine-tune; it gives the architecture and the weights
 seed: 0
 criterion: cremi_score  # picks the best checkpoint and its thresholds
+skeletons: null         # a tracing of the validation volume; by default made from its labels
+skeleton_unit: auto     # or voxel, nm, um, or a number of nm
 checkpoint_every: 100   # steps between updates of last.ckpt
 test: false             # also score the test volume, after everything has been chosen
 resume: false           # train a finished run further; an unfinished one resumes unasked

@@ -8,6 +8,7 @@ import numpy as np
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize
+from neuropil.volumes.skeletons import Skeletons, SkeletonUnit, read_skeletons, skeletonise
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Stack:
     labels: Volume
     voxel_size: VoxelSize
     mask: Volume | None = None
+    skeletons: Skeletons | None = None
 
     def __post_init__(self) -> None:
         for other in (self.labels, self.mask):
@@ -46,10 +48,15 @@ class Stack:
 
     def crop(self, box: Box) -> "Stack":
         mask = self.mask.crop(box) if self.mask else None
-        return replace(self, image=self.image.crop(box), labels=self.labels.crop(box), mask=mask)
+        skeletons = self.skeletons.crop(box) if self.skeletons else None
+        return Stack(self.image.crop(box), self.labels.crop(box), self.voxel_size, mask, skeletons)
 
-    def sections(self, start: int, stop: int) -> "Stack":
-        return self.crop(Box((start, 0, 0), (stop, *self.image.shape[1:])))
+    def with_skeletons(self, source: str | None = None, unit: SkeletonUnit = "auto") -> "Stack":
+        """Add a tracing in the coordinates of the image's file, or else skeletonise the labels."""
+        if source:
+            box = Box.of(self.image.shape, self.origin)
+            return replace(self, skeletons=read_skeletons(source, self.voxel_size, unit, box))
+        return replace(self, skeletons=skeletonise(self.labels, self.voxel_size, self.mask))
 
     def hold_out(self, share: float) -> tuple["Stack", "Stack"]:
         """Cut off the last `share` of the sections; of the rows, if there are under five."""

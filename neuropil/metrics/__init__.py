@@ -8,6 +8,7 @@ from neuropil.metrics.segmentation import (
     SegmentationScores,
     VariationOfInformation,
 )
+from neuropil.metrics.skeleton import SkeletonScores
 
 __all__ = [
     "AdaptedRandError",
@@ -15,5 +16,6 @@ __all__ = [
     "CremiScore",
     "PixelError",
     "SegmentationScores",
+    "SkeletonScores",
     "VariationOfInformation",
 ]

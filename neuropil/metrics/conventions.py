@@ -1,5 +1,6 @@
 """The choices on which published scores differ."""
 
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
@@ -10,6 +11,13 @@ _RAND = {
     "snemi3d": "a voxel also pairs with itself; predicted 0 is almost weightless singletons",
     "isbi": "a voxel also pairs with itself; predicted 0 is singletons",
     "lee": "a voxel also pairs with itself; predicted 0 is one segment",
+}
+_SKELETONS = {
+    "edges": "an edge is omitted, else split, else merged, else correct; one node makes a merger",
+    "edge_accuracy": "a share of all edges; forgives the omitted that end a branch or lie within "
+    "one segment, which edge_accuracy_raw does not",
+    "expected_run_length": "nanometres; merged segments and omitted edges add nothing",
+    "segem": "a skeleton and a segment correspond if they share k nodes; segment 0 is left out",
 }
 
 
@@ -24,8 +32,12 @@ class Conventions:
     border_nm: float = 0.0
     """Leave out voxels this near a true border, in their section. CREMI uses 25."""
 
-    def describe(self) -> dict[str, Any]:
-        """The settings and their meaning, to be stored beside any score."""
+    def describe(self, scores: Collection[str]) -> dict[str, Any]:
+        """The settings and meanings that bear on the named scores, to be stored beside them."""
+        for_voxels = self._for_voxels() if "voi" in scores else {}
+        return for_voxels | (_SKELETONS if "edge_accuracy" in scores else {})
+
+    def _for_voxels(self) -> dict[str, Any]:
         return asdict(self) | {
             "rand_definition": _RAND[self.rand],
             "rand_precision": "falls with mergers",

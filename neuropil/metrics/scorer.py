@@ -10,7 +10,9 @@ from neuropil.metrics.borders import border_pixels, near_borders
 from neuropil.metrics.conventions import Conventions
 from neuropil.metrics.pixel_error import PixelError
 from neuropil.metrics.segmentation import SegmentationScores
+from neuropil.metrics.skeleton import SkeletonScores
 from neuropil.volumes import Shape, Volume
+from neuropil.volumes.skeletons import Skeletons
 
 BLOCK = (16, 1024, 1024)
 
@@ -23,12 +25,14 @@ class Scorer(nn.Module):
         conventions: Conventions | None = None,
         block: Shape = BLOCK,
         pixel_error: bool = True,
+        skeletons: bool = False,
         sync_on_compute: bool = True,
     ) -> None:
         super().__init__()
         self.conventions, self.block = conventions or Conventions(), block
         self.segments = SegmentationScores(self.conventions, sync_on_compute=sync_on_compute)
         self.pixels = PixelError(sync_on_compute=sync_on_compute) if pixel_error else None
+        self.skeletons = SkeletonScores(sync_on_compute=sync_on_compute) if skeletons else None
 
     def add(
         self, prediction: Volume, truth: Volume, mask: Volume | None = None, volume: int = 0
@@ -58,8 +62,14 @@ class Scorer(nn.Module):
                 counted = clear if counted is None else np.logical_and(clear, counted)
             self.segments.update(predicted[core], true[core], counted, volume)
 
+    def add_skeletons(self, prediction: Volume, skeletons: Skeletons | None) -> None:
+        if self.skeletons is not None and skeletons:
+            self.skeletons.update(skeletons.look_up(prediction), skeletons)
+
     def compute(self) -> dict[str, float]:
         scores = {name: float(value) for name, value in self.segments.compute().items()}
         if self.pixels is not None:
             scores["pixel_error"] = float(self.pixels.compute())
+        if self.skeletons is not None:
+            scores |= {name: float(value) for name, value in self.skeletons.compute().items()}
         return scores

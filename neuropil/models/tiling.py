@@ -17,22 +17,24 @@ def predict_tiled(
     margin: Shape,
     multiple: Shape = (1, 1, 1),
 ) -> np.ndarray:
-    """Apply `predict`, from (z, y, x) to (channel, z, y, x), in overlapping tiles.
+    """Apply `predict`, from (..., z, y, x) to (channel, z, y, x), in overlapping tiles.
 
     Tiles share at least twice `margin`. There they cross-fade, and the outer half of each
     margin, which has seen the least tissue, counts for nothing. Their sizes and places are
     multiples of `multiple`, so all tiles pool on one grid.
     """
-    shape = image.shape
-    image = np.pad(image, [(0, -n % m) for n, m in zip(shape, multiple, strict=True)], "symmetric")
-    axes = list(map(_tiles_along, image.shape, tile, margin, multiple))
+    shape, channels = image.shape[-3:], [(0, 0)] * (image.ndim - 3)
+    widths = [(0, -n % m) for n, m in zip(shape, multiple, strict=True)]
+    image = np.pad(image, channels + widths, "symmetric")
+    axes = list(map(_tiles_along, image.shape[-3:], tile, margin, multiple))
     output = None
     tiles = list(itertools.product(*axes))
     for (z, wz), (y, wy), (x, wx) in tqdm(tiles, "Tiles", leave=False, disable=None):
         box = Box.of((len(wz), len(wy), len(wx)), (z, y, x))
-        weighted = predict(image[box.slices]) * (wz[:, None, None] * wy[:, None] * wx)
+        index = (slice(None),) * len(channels) + box.slices
+        weighted = predict(image[index]) * (wz[:, None, None] * wy[:, None] * wx)
         if output is None:
-            output = np.zeros((len(weighted), *image.shape), np.float32)
+            output = np.zeros((len(weighted), *image.shape[-3:]), np.float32)
         output[:, *box.slices] += weighted
     assert output is not None
     return output[:, *Box.of(shape).slices]

@@ -128,7 +128,7 @@ class Validation(Callback):
             trainer.should_stop = True  # makes Lightning validate, whatever the interval
 
     def on_validation_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
-        self.scorer = Scorer().to(model.device)
+        self.scorer = Scorer(skeletons=bool(self.stacks[0].skeletons)).to(model.device)
 
     def on_validation_batch_start(
         self, trainer: Trainer, model: Any, batch: Any, number: int, dataloader_idx: int = 0
@@ -138,6 +138,7 @@ class Validation(Callback):
         stack = self.stacks[number]
         labels = Volume(model.segment(stack.image).labels)
         self.scorer.add(labels, stack.labels, stack.mask, number)
+        self.scorer.add_skeletons(labels, stack.skeletons)
         for logger in trainer.loggers:
             if isinstance(logger, WandbLogger) and number == 0:
                 picture = side_by_side(stack.image, stack.labels, labels)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -84,3 +85,23 @@ def load_model(name: "str | os.PathLike[str]", trust: bool = False) -> Segmenter
     model = build(header["model"], Segmenter, "model", preprocessing=preprocessing)
     model.load_state_dict(checkpoint["state_dict"])
     return model.eval()
+
+
+def start_from(name: str, config: Mapping[str, Any], preprocessing: Preprocessing) -> Segmenter:
+    """The model that `config` describes, with the architecture and weights of a checkpoint.
+
+    It also keeps the checkpoint's fixed mean and deviation, unless `preprocessing` has its own.
+    """
+    checkpoint = read_checkpoint(name)
+    stored, prepared = (checkpoint["neuropil"][part] for part in ("model", "preprocessing"))
+    if stored["_target_"] != config["_target_"]:
+        theirs, ours = (each["_target_"].rpartition(".")[2] for each in (stored, config))
+        raise UserError(
+            f"init={name} is of the class {theirs}, not {ours}. Add the model= that fits."
+        )
+    if preprocessing.mean is None:
+        preprocessing = replace(preprocessing, mean=prepared["mean"], std=prepared["std"])
+    options = {**config, "architecture": stored["architecture"]}
+    model = build(options, Segmenter, "model", preprocessing=preprocessing)
+    model.load_state_dict(checkpoint["state_dict"])
+    return model

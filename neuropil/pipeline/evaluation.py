@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from neuropil.errors import UserError
-from neuropil.metrics import Conventions
+from neuropil.metrics import Conventions, SkeletonScores
 from neuropil.metrics.scorer import Scorer
 from neuropil.pipeline.scoring import as_json
 from neuropil.report.page import Comparison, render_report
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
 from neuropil.volumes.atomic import check_new_file, write_text
 from neuropil.volumes.derived import map_ids
+from neuropil.volumes.skeletons import SkeletonUnit, read_skeletons, skeletonise
+
+_FROM_TRUTH = ("truth", "true")
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,9 @@ class Evaluation:
     """conf/evaluate.yaml explains each option."""
 
     prediction: str
-    truth: str
+    truth: str | None
+    skeletons: str | None
+    skeleton_unit: SkeletonUnit
     output: str | None
     report: str | None
     image: str | None
@@ -35,35 +40,66 @@ def evaluate(job: Evaluation) -> str:
     """Write what the job asks for, and return the scores as JSON."""
     output = _destination(job.output, ".json", job.overwrite)
     report = _destination(job.report, ".html", job.overwrite)
+    if not job.truth and (report or job.skeletons in (None, *_FROM_TRUTH)):
+        raise UserError("Give truth=..., or, without a report, a tracing as skeletons=...")
+    if job.voxel_size and not job.voxel_size.is_valid:
+        raise UserError(f"voxel_size must be positive, not {job.voxel_size}.")
     prediction = open_volume(job.prediction)
-
-    def aligned(volume: Volume) -> Volume:
-        if job.start is None:
-            return volume
-        return volume.crop(Box.within(volume.shape, job.start, prediction.shape))
-
-    truth = open_volume(job.truth)
-    if job.truth_mapping:
-        truth = map_ids(truth, open_volume(job.truth_mapping))
-    voxel_size = job.voxel_size or truth.voxel_size or prediction.voxel_size
-    truth = replace(aligned(truth), voxel_size=voxel_size)
-    image, mask = (aligned(open_volume(name)) if name else None for name in (job.image, job.mask))
+    image, mask, truth = (
+        _aligned(job, name, prediction) for name in (job.image, job.mask, job.truth)
+    )
     if image and image.shape != prediction.shape:
         raise UserError(f"{image.name} has shape {image.shape}, not {prediction.shape}.")
+    voxel_size = job.voxel_size or (truth and truth.voxel_size) or prediction.voxel_size
 
-    scorer = Scorer(job.conventions)
-    scorer.add(prediction, truth, mask)
-    scores = scorer.compute()
-    if math.isnan(scores["voi"]):
-        raise UserError(f"No voxel of {truth.name} counts: all are 0 or masked. Check the labels.")
+    scores: dict[str, float] = {}
+    if truth:
+        if job.truth_mapping:
+            truth = map_ids(truth, open_volume(job.truth_mapping))
+        scorer = Scorer(job.conventions)
+        scorer.add(prediction, replace(truth, voxel_size=voxel_size), mask)
+        scores = scorer.compute()
+        if math.isnan(scores["voi"]):
+            raise UserError(f"No voxel of {truth.name} counts: all are 0 or masked. Check them.")
+    if job.skeletons:
+        scores |= _skeleton_scores(job, prediction, truth, mask, voxel_size)
+
     text = as_json(scores, job.conventions)
     if output:
         write_text(output, text)
-    if report:
+    if report and truth:
         comparison = Comparison(prediction, truth, image, mask, voxel_size, job.start or (0, 0, 0))
         page = render_report(prediction.name, {"score": scores}, job.conventions, comparison)
         write_text(report, page)
     return text
+
+
+def _aligned(job: Evaluation, source: str | None, prediction: Volume) -> Volume | None:
+    """The part of a volume that the prediction covers."""
+    volume = open_volume(source) if source else None
+    if volume and job.start:
+        return volume.crop(Box.within(volume.shape, job.start, prediction.shape))
+    return volume
+
+
+def _skeleton_scores(
+    job: Evaluation,
+    prediction: Volume,
+    truth: Volume | None,
+    mask: Volume | None,
+    voxel_size: VoxelSize | None,
+) -> dict[str, float]:
+    if truth and job.skeletons in _FROM_TRUTH:
+        if voxel_size is None:
+            raise UserError(f"{truth.name} states no voxel size. Add voxel_size=[z,y,x].")
+        skeletons = skeletonise(truth, voxel_size, mask)
+    else:
+        box = Box.of(prediction.shape, job.start or (0, 0, 0))
+        skeletons = read_skeletons(str(job.skeletons), voxel_size, job.skeleton_unit, box)
+        if mask:
+            skeletons = skeletons.keep(skeletons.look_up(mask) != 0)
+    scores = SkeletonScores()(skeletons.look_up(prediction), skeletons)
+    return {name: float(value) for name, value in scores.items()}
 
 
 def _destination(name: str | None, suffix: str, overwrite: bool) -> Path | None:

@@ -11,7 +11,7 @@ from neuropil.pipeline.checkpoints import read_checkpoint
 from neuropil.volumes.atomic import check_writable, write_text
 
 # Everything else may change when a run resumes: the budget, the hardware, where the data lies.
-_FIXED = ("data", "model", "seed", "criterion")
+_FIXED = ("data", "model", "init", "seed", "criterion", "skeletons", "skeleton_unit")
 _FREE = ("data.root", "data.mirror", "data.workers")
 
 

@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +22,29 @@ from neuropil.metrics import Conventions
 from neuropil.models.segmenter import Segmenter
 from neuropil.pipeline.building import build, parse
 from neuropil.pipeline.callbacks import LastCheckpoint, Progress, StepSeed, Validation, record
-from neuropil.pipeline.checkpoints import describe, read_checkpoint, save_model, write_checkpoint
+from neuropil.pipeline.checkpoints import (
+    describe,
+    read_checkpoint,
+    save_model,
+    start_from,
+    write_checkpoint,
+)
 from neuropil.pipeline.loggers import MetricsFile, WandbSettings, read_metrics, start_wandb
 from neuropil.pipeline.run_folder import RunFolder
-from neuropil.pipeline.scoring import Criterion, as_json, error_of, score_stacks, summarise, tune
+from neuropil.pipeline.scoring import (
+    SKELETON_CRITERIA,
+    Criterion,
+    add_skeletons,
+    as_json,
+    error_of,
+    score_stacks,
+    summarise,
+    tune,
+)
 from neuropil.report.page import Comparison, render_report
 from neuropil.volumes import Volume
 from neuropil.volumes.atomic import write_text
+from neuropil.volumes.skeletons import SkeletonUnit
 
 log = logging.getLogger(__name__)
 
@@ -48,8 +64,11 @@ class Training:
     trainer: dict[str, Any]
     logger: WandbSettings
     run_dir: str
+    init: str | None
     seed: NonNegativeInt
     criterion: Criterion
+    skeletons: str | list[str] | None
+    skeleton_unit: SkeletonUnit
     checkpoint_every: PositiveInt
     test: bool
     resume: bool
@@ -64,11 +83,17 @@ def train(config: Mapping[str, Any]) -> dict[str, Any]:
     data = build(job.data, StackDataModule, "data")
     if job.test and not data.splits.test:
         raise UserError("This dataset has no test volume (docs/data.md). Leave out test=true.")
+    splits = data.splits if job.test else replace(data.splits, test=())
+    if job.skeletons or job.criterion in SKELETON_CRITERIA:
+        splits = add_skeletons(splits, job.skeletons, job.skeleton_unit)
     torch.manual_seed(job.seed)
-    model = build(job.model, Segmenter, "model", preprocessing=data.preprocessing)
+    if job.init:
+        model = start_from(job.init, job.model, data.preprocessing)
+    else:
+        model = build(job.model, Segmenter, "model", preprocessing=data.preprocessing)
     callbacks = [
         StepSeed(job.seed),
-        Validation(data.splits.validation, job.criterion, folder, config),
+        Validation(splits.validation, job.criterion, folder, config),
         LastCheckpoint(folder.last, config, job.checkpoint_every),
     ]
     trainer = _trainer(job.trainer, callbacks)
@@ -86,7 +111,7 @@ def train(config: Mapping[str, Any]) -> dict[str, Any]:
         if not trainer.is_global_zero:
             return {}
         model.to(trainer.strategy.root_device)
-        scores = _finish(model, data.splits, job, folder, config)
+        scores = _finish(model, splits, job, folder, config)
         record(trainer, "tuned", {k: v for k, v in scores.items() if isinstance(v, float)})
         if job.test:
             record(trainer, "test", scores["test"])

@@ -49,7 +49,7 @@ def render_report(
     return _PAGES.get_template("report.html").render(
         title=title,
         scores=scores,
-        conventions=conventions.describe(),
+        conventions=conventions.describe(next(iter(scores.values()))),
         curves=curves_uri(curves) if curves else None,
         source=comparison.truth.name,
         views=[_view(comparison, axis, size) for axis in (0, 1)],

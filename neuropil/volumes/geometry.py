@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -98,12 +99,15 @@ class Box:
         start = as_shape(map(max, self.start, other.start))
         return Box(start, as_shape(map(max, start, map(min, self.stop, other.stop))))
 
-    def grow(self, margin: Sequence[int]) -> "Box":
+    def __contains__(self, voxel: Sequence[int]) -> bool:
+        return all(a <= v < b for a, v, b in zip(self.start, voxel, self.stop, strict=True))
+
+    def grow(self, margin: Sequence[int] | np.ndarray) -> "Box":
         return Box(as_shape(np.subtract(self.start, margin)), as_shape(np.add(self.stop, margin)))
 
     def relative_to(self, other: "Box") -> "Box":
         """This box in the coordinates of an array that holds `other`."""
-        return Box.of(self.shape, np.subtract(self.start, other.start))
+        return Box.of(self.shape, map(operator.sub, self.start, other.start))
 
     def padding_to(self, outer: "Box") -> list[tuple[int, int]]:
         """The widths with which `np.pad` makes an array of this box one of `outer`."""

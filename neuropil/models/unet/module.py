@@ -18,9 +18,9 @@ from neuropil.decoding.decoders import Decoder, Decoding, search_threshold
 from neuropil.errors import UserError
 from neuropil.losses.affinity import affinity_targets, masked_cross_entropy
 from neuropil.models.recipe import Recipe
+from neuropil.models.residual_unet import ResidualUNet
 from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
 from neuropil.models.tiling import predict_tiled
-from neuropil.models.unet.network import ResidualUNet
 from neuropil.models.unet.symmetry import average_over_views
 from neuropil.volumes import Shape
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from neuropil.models.convolution import Conv3d
 from neuropil.volumes import Shape
 from neuropil.volumes.geometry import as_shape
 
@@ -15,7 +16,7 @@ _PLANAR, _CUBIC = (1, 3, 3), (3, 3, 3)
 
 def _convolution(inputs: int, outputs: int, kernel: Shape, stride: Shape = (1, 1, 1)) -> nn.Module:
     padding = as_shape((k - s) // 2 for k, s in zip(kernel, stride, strict=True))
-    convolution = nn.Conv3d(inputs, outputs, kernel, stride, padding, bias=False)
+    convolution = Conv3d(inputs, outputs, kernel, stride, padding, bias=False)
     return nn.Sequential(convolution, nn.BatchNorm3d(outputs))
 
 
@@ -30,23 +31,25 @@ class ResidualBlock(nn.Module):
 
 
 class ResidualUNet(nn.Module):
-    """(batch, 1, z, y, x) to (batch, outputs, z, y, x). Sizes must be multiples of `multiple`.
+    """(batch, inputs, z, y, x) to (batch, outputs, z, y, x), in multiples of `multiple`.
 
     Thick sections are never pooled, and only the second convolution of a block looks across them.
     """
 
-    def __init__(self, widths: Sequence[int], outputs: int, isotropic: bool) -> None:
+    def __init__(
+        self, widths: Sequence[int], outputs: int, isotropic: bool, inputs: int = 1
+    ) -> None:
         super().__init__()
         self.pool: Shape = (2, 2, 2) if isotropic else (1, 2, 2)
         self.multiple = as_shape(step ** (len(widths) - 1) for step in self.pool)
         kernels = (_CUBIC if isotropic else _PLANAR, _CUBIC)
         steps = list(itertools.pairwise(widths))
-        self.stem = _convolution(1, widths[0], _CUBIC if isotropic else (1, 5, 5))
+        self.stem = _convolution(inputs, widths[0], _CUBIC if isotropic else (1, 5, 5))
         self.encoders = nn.ModuleList(ResidualBlock(width, *kernels) for width in widths)
         self.downs = nn.ModuleList(_convolution(a, b, self.pool, self.pool) for a, b in steps)
-        self.ups = nn.ModuleList(nn.Conv3d(b, a, 1) for a, b in steps)
+        self.ups = nn.ModuleList(Conv3d(b, a, 1) for a, b in steps)
         self.decoders = nn.ModuleList(ResidualBlock(width, *kernels) for width in widths[:-1])
-        self.head = nn.Conv3d(widths[0], outputs, 1)
+        self.head = Conv3d(widths[0], outputs, 1)
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def forward(self, image: Tensor) -> Tensor:

@@ -1,0 +1,89 @@
+"""Scores and cost of an FFN on FIB-25's training_sample2, stage by stage.
+
+python benchmarks/ffn_scores.py DATA_ROOT CHECKPOINT FOLDER [--sections 170 250] [--radius 24]
+
+Each finished stage is kept in FOLDER, so a killed run carries on.
+"""
+
+import argparse
+import pickle
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neuropil.decoding.filling import nearest_segments
+from neuropil.metrics.scorer import Scorer
+from neuropil.models.ffn.consensus import consensus
+from neuropil.models.ffn.resegmentation import agglomerate
+from neuropil.models.ffn.segment_all import segment_all
+from neuropil.pipeline.checkpoints import load_model
+from neuropil.pipeline.scoring import summarise
+from neuropil.volumes import Box, Volume, VoxelSize, open_volume
+from neuropil.volumes.derived import map_ids
+
+SIZE = VoxelSize(10, 10, 10)
+
+
+def main(options: argparse.Namespace) -> None:
+    data = f"{options.root}/fibsem/training_sample2"
+    box = Box((options.sections[0], 0, 0), (options.sections[1], 250, 250))
+    truth = map_ids(*(open_volume(f"{data}/groundtruth.h5:{k}") for k in ("stack", "transforms")))
+    image = open_volume(f"{data}/grayscale_maps.h5:raw").crop(box)
+    model: Any = load_model(options.checkpoint)
+    if options.radius:
+        model.settings = replace(model.settings, agglomeration_radius=(options.radius,) * 3)
+    options.folder.mkdir(parents=True, exist_ok=True)
+
+    began, in_network = time.perf_counter(), 0.0
+    with model.predicting():
+        scene, seeds = model.scene(model.read_block(image, image.box))
+    preparation, predict = time.perf_counter() - began, scene.predict
+    print(f"Preparing: {preparation:.0f} s", flush=True)
+
+    def timed(*arguments: Any) -> np.ndarray:
+        nonlocal in_network
+        began = time.perf_counter()
+        logits = predict(*arguments)
+        in_network += time.perf_counter() - began
+        return logits
+
+    def stage(name: str, compute: Callable[[], Any]) -> Any:
+        nonlocal in_network
+        if not (path := options.folder / f"{name}.pickle").exists():
+            began, scene.calls, in_network = time.perf_counter(), 0, 0.0
+            with model.predicting():
+                result = compute()
+            seconds = time.perf_counter() - began
+            cost = (
+                f"{scene.calls} calls, {seconds:.0f} s, {in_network:.0f} s of them in the network"
+            )
+            path.write_bytes(pickle.dumps((result, cost)))
+        result, cost = pickle.loads(path.read_bytes())
+        labels = getattr(result, "labels", result)[scene.core.slices]
+        scorer = Scorer(pixel_error=False)
+        scorer.add(Volume(nearest_segments(labels, SIZE)[0]), truth.crop(box))
+        segments = len(np.unique(labels[labels > 0]))
+        print(
+            f"{name}, filled: {summarise(scorer.compute())}; {segments} segments; {cost}",
+            flush=True,
+        )
+        return result
+
+    scene.predict = timed
+    first = stage("flood", lambda: segment_all(scene, seeds))
+    split = stage("consensus", lambda: consensus(scene, first))
+    stage("agglomeration", lambda: agglomerate(scene, split, SIZE))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("root")
+    parser.add_argument("checkpoint")
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--sections", type=int, nargs=2, default=(0, 250))
+    parser.add_argument("--radius", type=int, help="of the box that agglomeration floods")
+    main(parser.parse_args())

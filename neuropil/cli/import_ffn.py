@@ -1,0 +1,13 @@
+"""`neuropil import-ffn`"""
+
+from collections.abc import Sequence
+
+from neuropil.cli.options import read_options
+
+
+def run(arguments: Sequence[str]) -> None:
+    options = read_options("import_ffn", arguments, paths=["checkpoint", "output", "pbtxt"])
+
+    from neuropil.pipeline.ffn_import import import_ffn
+
+    import_ffn(options)

@@ -1,0 +1,30 @@
+_target_: neuropil.models.ffn.fast.module.FastFFN
+architecture:
+  image_widths: [32, 48, 64]
+  mask_widths: [16, 32, 48]
+  isotropic: null  # by default, if the voxels are nearly cubes
+  fov: null        # by default [40,40,40], or [9,40,40] with thick sections
+  deltas: null     # by default 0.3 of that
+recipe:
+  patch: null      # by default the field of view and a move to each side
+  objects: 6       # floods in each patch
+  moves: 3         # steps of each flood
+  batch_size: 1
+  optimizer: adamw
+  learning_rate: 0.003
+  momentum: 0.9
+  weight_decay: 0.01
+  warmup: 0.03
+  decay: true
+settings:
+  seed_value: 0.99
+  move_threshold: 0.95  # until tuned
+  seed_threshold: 0.6
+  segment_threshold: 0.6
+  split_bias: true
+  min_voxels: 300
+  seed_clearance: [1, 1, 1]
+  pad: true
+  consensus: false
+  agglomerate: false
+  fill: true

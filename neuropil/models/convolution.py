@@ -1,0 +1,27 @@
+"""A 3D convolution without PyTorch's slow case."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+_SMALL = 20480  # PyTorch's limit on batch x channels x z x y
+
+
+class Conv3d(nn.Conv3d):
+    """On a CPU, PyTorch gives one small float32 input to a kernel many times slower than oneDNN."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        small = len(input) == 1 and math.prod(input.shape[:4]) <= _SMALL
+        plain = (
+            input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        )
+        if not (small and plain and torch.backends.mkldnn.is_available()):
+            return super().forward(input)
+        if torch.is_grad_enabled():  # only oneDNN's own layout also steers the backward pass
+            output = super().forward(input.to_mkldnn()).to_dense()
+            return output.contiguous(memory_format=torch.channels_last_3d)
+        padding = list(map(int, self.padding))
+        return torch.mkldnn_convolution(
+            input, self.weight, self.bias, padding, self.stride, self.dilation, self.groups
+        )

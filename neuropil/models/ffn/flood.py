@@ -1,0 +1,109 @@
+"""Growing one object from a seed (section 3.2)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from neuropil.models.ffn.canvas import Canvas, apply_split_bias
+from neuropil.models.ffn.movement import FieldOfView, MoveQueue, face_maxima
+from neuropil.models.ffn.settings import FloodSettings, logit
+from neuropil.volumes import Box, Shape
+
+Predict = Callable[[Sequence[Box], np.ndarray], np.ndarray]
+"""From fields of view and their mask logits (batch, z, y, x) to new logits."""
+
+_SURE = logit(0.8)
+
+
+@dataclass
+class Scene:
+    """An image as floods see it: through a network."""
+
+    predict: Predict
+    shape: Shape
+    core: Box
+    """The voxels that get labels. The rest is padding."""
+    view: FieldOfView
+    pad_value: float
+    """The probability that the network is shown for a voxel that it has not written."""
+    settings: FloodSettings
+    batch: int = 1
+    calls: int = 0
+    call_map: np.ndarray = field(init=False)
+    """How many fields of view have covered each voxel."""
+
+    def __post_init__(self) -> None:
+        self.call_map = np.zeros(self.shape, np.uint32)
+        self.positions = self.core & self.view.positions_in(Box.of(self.shape))
+
+    def advance(self, floods: Sequence["Flood"]) -> None:
+        """Take each flood one step on, in one call of the network. None may have ended."""
+        steps = []
+        for flood in floods:
+            position = flood.next_position()
+            assert position is not None
+            old = flood.canvas.read(box := self.view.at(position))
+            if self._is_settled(old):
+                flood.update(position, old, old)
+            else:
+                steps.append((flood, position, box, old))
+        if not steps:
+            return
+        masks = np.stack([old for *_, old in steps])
+        masks[np.isnan(masks)] = logit(self.pad_value)
+        predicted = self.predict([box for _, _, box, _ in steps], masks)
+        for (flood, position, box, old), new in zip(steps, predicted, strict=True):
+            flood.update(position, old, new)
+            self.call_map[box.slices] += 1
+        self.calls += len(steps)
+
+    def _is_settled(self, logits: np.ndarray) -> bool:
+        """Whether so few voxels are unwritten or in doubt that a call would change little."""
+        limit = self.settings.skip_settled
+        return limit > 0 and 1 - int(np.count_nonzero(abs(logits) >= _SURE)) / logits.size < limit
+
+
+class Flood:
+    """One object's mask, and the places that its field of view has yet to visit."""
+
+    def __init__(self, scene: Scene, seed: Shape, is_free: Callable[[Shape], bool]) -> None:
+        self.scene, self.seed, self.is_free = scene, seed, is_free
+        self.threshold = np.float32(logit(scene.settings.move_threshold))
+        self.canvas, self.queue = Canvas(), MoveQueue(seed, scene.view.deltas)
+        self.canvas.write(
+            Box.of((1, 1, 1), seed), np.full((1, 1, 1), logit(scene.settings.seed_value))
+        )
+        self.path: list[Shape] = []
+        self.blocked: list[Shape] = []
+        self.deleted: list[int] = []
+        """For each step, the voxels that it took from surely inside the object to outside."""
+
+    @property
+    def holds_seed(self) -> bool:
+        """A flood that disowns its own seed has wandered into another object."""
+        settings = self.scene.settings
+        needed = np.float32(logit(settings.seed_threshold or settings.move_threshold))
+        return bool(self.canvas[self.seed] >= needed)
+
+    def next_position(self) -> Shape | None:
+        """Where the next step will be; None once the flood has ended."""
+        return self.queue.peek(self._is_valid) if self.holds_seed else None
+
+    def _is_valid(self, position: Shape) -> bool:
+        if not (position in self.scene.positions and self.canvas[position] >= self.threshold):
+            return False
+        if not (free := self.is_free(position)):
+            self.blocked.append(position)
+        return free
+
+    def update(self, position: Shape, old: np.ndarray, new: np.ndarray) -> None:
+        view, settings = self.scene.view, self.scene.settings
+        self.path.append(position)
+        self.deleted.append(int(np.count_nonzero((old >= _SURE) & (new < 0))))
+        active = np.count_nonzero(new >= self.threshold) / new.size
+        if settings.split_bias and active > settings.split_bias_share:
+            new = apply_split_bias(old, new)
+        self.canvas.write(box := view.at(position), new)
+        moves = face_maxima(new, box, position, view.deltas, float(self.threshold))
+        self.queue.visit(position, moves)

@@ -1,0 +1,91 @@
+"""From a block to labels, for any network that extends a mask."""
+
+import logging
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from neuropil.decoding.filling import nearest_segments
+from neuropil.errors import UserError
+from neuropil.models.ffn.consensus import consensus
+from neuropil.models.ffn.flood import Predict, Scene
+from neuropil.models.ffn.movement import FieldOfView
+from neuropil.models.ffn.resegmentation import agglomerate
+from neuropil.models.ffn.segment_all import segment_all
+from neuropil.models.ffn.settings import FloodSettings
+from neuropil.models.segmenter import Block, Segmentation, Segmenter
+from neuropil.volumes import Box, Shape
+from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.points import read_points
+
+log = logging.getLogger(__name__)
+
+_GPU_BATCH = 32
+
+
+class FloodFiller(Segmenter):
+    maps = ("calls",)
+    settings: FloodSettings
+    view: FieldOfView
+    pad_value: float
+    cpu_batch = 1
+
+    @abstractmethod
+    def look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
+        """The network as it sees this image, and the seeds in its `core`, in order."""
+
+    @property
+    def context(self) -> Shape:
+        return as_shape(n // 2 for n in self.view.size)
+
+    def scene(self, block: Block) -> tuple[Scene, list[Shape]]:
+        """The block, padded with real tissue as far as there is any, and its seeds."""
+        settings, given = self.settings, self._given_seeds(block)
+        # Without padding, a flood could never move along an axis this short.
+        thin = np.less(block.core.shape, np.add(self.view.size, self.view.deltas))
+        outer = block.core.grow((thin | settings.pad | (given is not None)) * self.context)
+        present = outer & Box.of(block.image.shape)
+        image = np.pad(block.image[present.slices], present.padding_to(outer), "symmetric")
+        core = block.core.relative_to(outer)
+        predict, seeds = self.look_at(image, core)
+        positions = self.view.positions_in(Box.of(outer.shape))
+        seeds = [seed for seed in seeds if seed in positions]
+        if given is not None:
+            seeds, settings = (
+                [as_shape(p - outer.start) for p in given],
+                replace(settings, min_voxels=1),
+            )
+        batch = settings.batch or (self.cpu_batch if self.device.type == "cpu" else _GPU_BATCH)
+        return Scene(predict, outer.shape, core, self.view, self.pad_value, settings, batch), seeds
+
+    def _given_seeds(self, block: Block) -> np.ndarray | None:
+        """The user's points, as voxels of the block."""
+        if self.settings.seeds is None:
+            return None
+        points = read_points(self.settings.seeds)
+        voxels = points // self.preprocessing.factors - block.origin
+        for point, voxel in zip(points, voxels, strict=True):
+            if voxel not in block.core:
+                raise UserError(
+                    f"The seed {point.tolist()} lies outside the region to segment. Give seeds as "
+                    "[z,y,x] voxels of the input."
+                )
+        return voxels
+
+    def segment_block(self, block: Block) -> Segmentation:
+        scene, seeds = self.scene(block)
+        settings, voxel_size = self.settings, self.preprocessing.model_voxel_size
+        flooded = segment_all(scene, seeds)
+        if settings.seeds is not None and (lost := sum(not flooded.labels[s] for s in seeds)):
+            log.warning(
+                "No object grew from %d of the %d seeds. Move them off membranes.", lost, len(seeds)
+            )
+        labels = consensus(scene, flooded) if settings.consensus else flooded.labels
+        if settings.agglomerate:
+            labels = agglomerate(scene, labels, voxel_size)
+        labels = labels[scene.core.slices]
+        if settings.fill:
+            labels = nearest_segments(labels, voxel_size)[0]
+        log.info("Flooded %d objects in %d network calls", len(flooded.objects), scene.calls)
+        return Segmentation(labels.astype(np.uint64), {"calls": scene.call_map[scene.core.slices]})

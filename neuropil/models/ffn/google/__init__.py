@@ -1,0 +1,1 @@
+"""Reading the checkpoints and inference requests of google/ffn."""

@@ -1,0 +1,139 @@
+"""The paper's FFN as a model that trains and segments."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+from torch.utils.data import default_collate
+
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.sampling import PatchRequest
+from neuropil.errors import UserError
+from neuropil.losses.affinity import masked_cross_entropy
+from neuropil.models.ffn.episode import Episode, Policy, example_shape
+from neuropil.models.ffn.examples import BalancedCentres, central_object
+from neuropil.models.ffn.flood import Flood, Predict, Scene
+from neuropil.models.ffn.flood_filler import FloodFiller
+from neuropil.models.ffn.int8 import Int8Stack, has_int8, recording_ranges
+from neuropil.models.ffn.movement import FieldOfView
+from neuropil.models.ffn.network import ResidualStack
+from neuropil.models.ffn.seeds import edge_peaks
+from neuropil.models.ffn.settings import FFNSettings
+from neuropil.models.recipe import Recipe
+from neuropil.volumes import Box, Shape
+from neuropil.volumes.geometry import as_shape
+
+_SOFTNESS = 0.05  # targets are this far from 0 and 1, so that no logit is driven to infinity
+_CALIBRATION_SEEDS, _CALIBRATION_STEPS = 8, 3
+
+
+@dataclass(frozen=True)
+class FFNArchitecture:
+    """What is left as None follows from the voxel size."""
+
+    depth: PositiveInt = 9
+    """Modules of two convolutions."""
+    width: PositiveInt = 32
+    fov: Shape | None = None
+    deltas: Shape | None = None
+    pad_value: float = 0.05
+
+    def __post_init__(self) -> None:
+        if not 0 < self.pad_value < 1:
+            raise UserError(f"pad_value must lie between 0 and 1, not {self.pad_value}.")
+        if self.fov and not all(n % 2 for n in self.fov):
+            raise UserError(f"fov={list(self.fov)} has no centre voxel. Make each size odd.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FFNRecipe(Recipe):
+    policy: Policy = "fixed"
+
+
+class FFN(FloodFiller):
+    recipe: FFNRecipe
+    settings: FFNSettings
+
+    def __init__(
+        self,
+        preprocessing: Preprocessing,
+        architecture: FFNArchitecture,
+        recipe: FFNRecipe,
+        settings: FFNSettings,
+    ) -> None:
+        fov = architecture.fov or (
+            33 if preprocessing.model_voxel_size.is_isotropic else 17,
+            33,
+            33,
+        )
+        deltas = architecture.deltas or as_shape(n // 4 for n in fov)
+        super().__init__(
+            preprocessing, replace(architecture, fov=fov, deltas=deltas), recipe, settings
+        )
+        self.view, self.pad_value = FieldOfView(fov, deltas), architecture.pad_value
+        self.network = ResidualStack(architecture.depth, architecture.width)
+        self.episodes: dict[int, Episode] = {}
+
+    def patch_request(self) -> PatchRequest:
+        if self.recipe.patch:
+            raise UserError("An FFN's patch follows from model.architecture.fov. Set that instead.")
+        shape = example_shape(self.view, self.recipe.policy)
+        return PatchRequest(shape, self.recipe.batch_size, central_object, BalancedCentres)
+
+    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        """One move in each slot of the batch. A slot takes a new example when it needs one.
+
+        So every batch is one update, and ranks keep in step however many moves they make.
+        """
+        for slot in range(len(batch["image"])):
+            if slot not in self.episodes or self.episodes[slot].box is None:
+                example = {name: part[slot] for name, part in batch.items()}
+                policy = self.recipe.policy
+                self.episodes[slot] = Episode(
+                    example, self.view, policy, self.pad_value, self.settings
+                )
+        fields = default_collate([episode.field() for episode in self.episodes.values()])
+        logits = self.network(fields["image"], fields["mask"])
+        for episode, new in zip(self.episodes.values(), logits.detach().cpu().numpy(), strict=True):
+            episode.move_on(new)
+        targets = torch.where(fields["inside"], 1 - _SOFTNESS, _SOFTNESS)
+        return masked_cross_entropy(logits, targets, fields["known"])
+
+    def look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
+        seeds, tensor = edge_peaks(image, core), torch.from_numpy(image).to(self.device)
+
+        def through(network: Callable[[Tensor, Tensor], Tensor]) -> Predict:
+            def predict(boxes: Sequence[Box], masks: np.ndarray) -> np.ndarray:
+                fields = torch.stack([tensor[box.slices] for box in boxes])
+                return network(fields, torch.from_numpy(masks).to(self.device)).cpu().numpy()
+
+            return predict
+
+        predict = through(self.network)
+        if self._uses_int8():
+            scene = Scene(
+                predict, as_shape(image.shape), core, self.view, self.pad_value, self.settings
+            )
+            if usable := [seed for seed in seeds if seed in scene.positions]:
+                predict = through(self._calibrated(scene, usable))
+        return predict, seeds
+
+    def _uses_int8(self) -> bool:
+        possible = self.device.type == "cpu" and has_int8()
+        if self.settings.int8 is None:
+            return possible and self.precision == "auto"
+        if self.settings.int8 and not possible:
+            raise UserError("int8=true needs device=cpu and a processor with VNNI. Leave it out.")
+        return self.settings.int8
+
+    def _calibrated(self, scene: Scene, seeds: list[Shape]) -> Int8Stack:
+        """Short floods from all over the image show how large each channel gets."""
+        with recording_ranges(self.network) as ranges:
+            for seed in seeds[:: -(len(seeds) // -_CALIBRATION_SEEDS)]:
+                flood = Flood(scene, seed, lambda _: True)
+                while len(flood.path) < _CALIBRATION_STEPS and flood.next_position():
+                    scene.advance([flood])
+        return Int8Stack(self.network, ranges)

@@ -1,0 +1,34 @@
+"""Where objects start: as far as can be from any suspected border (section 3.2)."""
+
+import bioimage_cpp as bic
+import numpy as np
+from scipy import ndimage
+
+from neuropil.volumes import Box, Shape
+from neuropil.volumes.geometry import as_shape
+
+_EDGE_SIGMA = 49 / 6
+_WINDOW = 7
+
+
+def edge_peaks(image: np.ndarray, core: Box) -> list[Shape]:
+    """The seeds of google/ffn's PolicyPeaks, in (z, y, x) order."""
+    edges = ndimage.generic_gradient_magnitude(image, ndimage.sobel)
+    return _peaks(edges <= ndimage.gaussian_filter(edges, _EDGE_SIGMA), core)[0]
+
+
+def deepest_peaks(interior: np.ndarray, core: Box) -> list[Shape]:
+    """Seeds in a boolean map of cell interiors, with those of the thickest neurites first."""
+    seeds, depths = _peaks(interior, core)
+    return [seeds[index] for index in np.argsort(-depths, kind="stable")]
+
+
+def _peaks(inside: np.ndarray, core: Box) -> tuple[list[Shape], np.ndarray]:
+    if inside.all() or not inside.any():
+        return [], np.empty(0)
+    # The noise breaks ties. It is google/ffn's, so that both start from the very same seeds.
+    noise = np.random.RandomState(42).random_sample(inside.shape) * 1e-4
+    # A deeper point in the padding must not cost an object its seed.
+    depth = (bic.distance.distance_transform(inside) + noise)[core.slices]
+    highest = (depth == ndimage.maximum_filter(depth, _WINDOW)) & inside[core.slices]
+    return list(map(as_shape, np.argwhere(highest) + core.start)), depth[highest]

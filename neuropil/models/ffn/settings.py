@@ -1,0 +1,56 @@
+"""The options of inference."""
+
+import math
+from dataclasses import dataclass
+
+from pydantic import NonNegativeInt, PositiveInt
+
+from neuropil.errors import UserError
+from neuropil.volumes import Shape
+
+
+def logit(probability: float) -> float:
+    return math.log(probability / (1 - probability))
+
+
+@dataclass(frozen=True)
+class FloodSettings:
+    """Thresholds are probabilities, and lengths are voxels at the model's scale.
+
+    The defaults are those of google/ffn for FIB-25. docs/ffn.md explains each.
+    """
+
+    seed_value: float = 0.95
+    move_threshold: float = 0.9
+    seed_threshold: float | None = None
+    segment_threshold: float = 0.6
+    split_bias: bool = True
+    split_bias_share: float = 0.0
+    min_voxels: NonNegativeInt = 1000
+    seed_clearance: tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt] = (1, 1, 1)
+    seeds: str | list[Shape] | None = None
+    pad: bool = False
+    consensus: bool = False
+    agglomerate: bool = False
+    agglomeration_radius: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None
+    fill: bool = False
+    batch: PositiveInt | None = None
+    skip_settled: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("seed_value", "move_threshold", "seed_threshold", "segment_threshold"):
+            if (value := getattr(self, name)) is None:
+                continue
+            if not 0 < value < 1:
+                raise UserError(f"{name} must lie between 0 and 1, not {value}.")
+            if value > self.seed_value and name != "segment_threshold":
+                raise UserError(
+                    f"No flood could start: {name}={value} is above seed_value={self.seed_value}. "
+                    "Lower the one or raise the other."
+                )
+
+
+@dataclass(frozen=True)
+class FFNSettings(FloodSettings):
+    int8: bool | None = None
+    """By default, with `precision=auto` on a processor that has VNNI."""

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from rig import rand_error, run
+from scipy import ndimage
+
+from neuropil.datamodules.public import FIBSEM
+from neuropil.models.ffn.fast.network import fold, spread, unfold
+from neuropil.pipeline.checkpoints import load_model
+from neuropil.volumes import Box
+
+SMALL = (
+    "train model=ffn_fast logger=csv data.shape=[10,64,64] model.architecture.image_widths=[16,16] "
+    "model.architecture.mask_widths=[16,16] model.architecture.fov=[5,24,24] "
+    "model.recipe.objects=3 model.recipe.moves=2 model.recipe.learning_rate=0.008 "
+    "model.settings.min_voxels=50 trainer.val_check_interval=9999"
+)
+
+
+@pytest.mark.parametrize("cell", [(2, 2, 2), (1, 2, 2)])
+def test_folding_puts_the_voxels_of_a_cell_in_channels_and_back(cell):
+    voxels = torch.arange(2 * 4 * 6 * 8).reshape(2, 4, 6, 8)
+    cells = fold(voxels, cell)
+    assert torch.equal(cells[1, :, 1, 2, 3], voxels[1, cell[0] : 2 * cell[0], 4:6, 6:8].ravel())
+    assert torch.equal(unfold(cells, cell), voxels)
+
+
+@given(st.integers(0, 10**6))
+def test_what_a_source_reaches_above_a_level_is_its_connected_component(seed):
+    links = torch.from_numpy(np.random.default_rng(seed).normal(size=(3, 3, 4, 5)))
+    sources = torch.full((3, 4, 5), -9.0, dtype=torch.float64)
+    sources[1, 2, 2] = 9
+    grid = np.zeros((5, 7, 9), bool)  # cells at even places, and their links between them
+    grid[::2, ::2, ::2], strong = True, links.numpy() > 0.3
+    grid[1::2, ::2, ::2], grid[::2, 1::2, ::2] = strong[0, 1:], strong[1, :, 1:]
+    grid[::2, ::2, 1::2] = strong[2, :, :, 1:]
+    pieces = ndimage.label(grid)[0][::2, ::2, ::2]
+    assert np.array_equal(spread(sources, links, 60) > 0.3, pieces == pieces[1, 2, 2])
+
+
+def test_training_improves_the_score_on_unseen_tissue(tissue, tmp_path):
+    errors = []
+    for steps in (2, 400):
+        run(SMALL, trainer__max_steps=steps, run_dir=tmp_path / str(steps))
+        model = load_model(tmp_path / f"{steps}/checkpoints/best.ckpt")
+        errors.append(rand_error(model.segment(tissue[0]).labels, tissue[1]))
+    assert errors[0] > 0.6
+    assert errors[1] < 0.25
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 45, 57)])
+def test_small_and_odd_volumes_work(tissue, shape):
+    assert load_model("fibsem-ffn").segment(tissue[0][Box.of(shape).slices]).labels.shape == shape
+
+
+def test_shipped_weights_segment_real_tissue(shared, server):
+    (stack,) = FIBSEM(root=str(shared), mirror=server[1]).splits.test
+    stack = stack.crop(Box.of((80, 120, 120)))
+    labels = load_model("fibsem-ffn").segment(stack.image).labels
+    assert rand_error(labels, stack.labels.read()) < 0.2
