@@ -1,7 +1,7 @@
 """The decoders behind one interface, and the search for their thresholds."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
@@ -20,7 +20,7 @@ class Decoding:
     """Decodes one set of affinities in any way, sharing the work between thresholds."""
 
     def __init__(
-        self, affinities: Affinities, seed_threshold: float = 0.5, quantile: float = 0.75
+        self, affinities: Affinities, seed_threshold: float = 0.75, quantile: float = 0.75
     ) -> None:
         self.affinities, self.seed_threshold, self.quantile = affinities, seed_threshold, quantile
         self._trees: dict[Decoder, MergeTree] = {}
@@ -48,18 +48,21 @@ class Decoding:
         return np.append(0, ids).astype(np.uint64)[self.supervoxels]
 
 
-def search_threshold(error: Callable[[float], float], decoder: Decoder) -> float:
-    """The threshold of least error. The slow decoders get a coarser search."""
-    slow = decoder in ("mutex", "multicut")
-    errors: dict[float, float] = {}
+def search_threshold(error: Callable[[float], float], decoder: Decoder) -> tuple[float, float]:
+    """The best threshold and its error. The slow decoders get a coarser search.
 
-    def best(candidates: np.ndarray) -> float:
-        for threshold in map(float, candidates.round(3)):
-            if threshold not in errors:
-                errors[threshold] = float(np.nan_to_num(error(threshold), nan=np.inf))
+    A little below the best threshold, large objects begin to merge, and where that starts varies
+    between volumes. So the fine search judges each threshold together with its two neighbours.
+    """
+    measure = cache(lambda threshold: float(np.nan_to_num(error(threshold), nan=np.inf)))
+
+    def best(candidates: Sequence[float], around: Sequence[float]) -> tuple[float, float]:
+        errors = {c: np.mean([measure(round(c + step, 3)) for step in around]) for c in candidates}
         # A tie goes to the higher threshold: splits are easier to mend than mergers.
-        return min(errors, key=lambda threshold: (errors[threshold], -threshold))
+        chosen = min(errors, key=lambda threshold: (errors[threshold], -threshold))
+        return chosen, float(errors[chosen])
 
-    if slow:
-        return best(best(np.array([0.25, 0.5, 0.75])) + np.array([-0.125, 0.125]))
-    return best(np.arange(0.05, 0.96, 0.05))
+    if decoder in ("mutex", "multicut"):
+        rough, _ = best([0.25, 0.5, 0.75], [0])
+        return best([rough - 0.125, rough, rough + 0.125], [0])
+    return best([n / 20 for n in range(2, 19)], [-0.05, 0, 0.05])

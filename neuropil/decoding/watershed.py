@@ -7,7 +7,7 @@ from scipy import ndimage
 from neuropil.decoding.affinities import Affinities
 
 
-def supervoxels(affinities: Affinities, seed_threshold: float = 0.5) -> np.ndarray:
+def supervoxels(affinities: Affinities, seed_threshold: float = 0.75) -> np.ndarray:
     """A seeded watershed with ids from 1: in 3D, or section by section if sections are thick."""
     if affinities.voxel_size.is_isotropic:
         return seeded_watershed(affinities.interior((0, 1, 2)), seed_threshold)

@@ -10,9 +10,9 @@ from neuropil.errors import UserError
 from neuropil.pipeline.checkpoints import read_checkpoint
 from neuropil.volumes.atomic import check_writable, write_text
 
-# Everything else may change when a run resumes: the budget, the hardware, where the data lies.
+# Everything else may change when a run resumes: budget, hardware, paths, decoding.
 _FIXED = ("data", "model", "init", "seed", "criterion", "skeletons", "skeleton_unit")
-_FREE = ("data.root", "data.mirror", "data.workers")
+_FREE = ("data.root", "data.mirror", "data.workers", "model.settings")
 
 
 class RunFolder:
@@ -64,10 +64,12 @@ class RunFolder:
 
 def _fixed(config: Mapping[str, Any]) -> dict[str, Any]:
     def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+        if name in _FREE:
+            return
         if isinstance(value, Mapping):
             for key in value:
                 yield from leaves(f"{name}.{key}", value[key])
-        elif name not in _FREE:
+        else:
             yield name, value
 
-    return dict(leaf for name in _FIXED for leaf in leaves(name, config.get(name)))
+    return dict(leaf for name in config if name in _FIXED for leaf in leaves(name, config[name]))

@@ -83,5 +83,11 @@ def test_tiny_and_featureless_volumes_decode(decoder, shape, value):
 
 
 def test_the_search_finds_the_best_threshold():
-    assert search_threshold(lambda threshold: abs(threshold - 0.31), "mean") == 0.3
-    assert search_threshold(lambda threshold: abs(threshold - 0.6), "mutex") == 0.625
+    assert search_threshold(lambda threshold: abs(threshold - 0.31), "mean")[0] == 0.3
+    assert search_threshold(lambda threshold: abs(threshold - 0.6), "mutex")[0] == 0.625
+
+
+def test_the_search_keeps_clear_of_a_cliff():
+    assert (
+        search_threshold(lambda threshold: 9 if threshold < 0.4 else threshold, "mean")[0] == 0.45
+    )

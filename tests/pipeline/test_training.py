@@ -5,10 +5,12 @@ import time
 import pytest
 import torch
 import yaml
-from rig import TINY_PHANTOM, refusal, run, start
+from rig import TINY_PHANTOM, rand_error, refusal, run, start
 
+from neuropil.datamodules.phantom import Phantom
 from neuropil.pipeline.checkpoints import load_model, read_checkpoint
 from neuropil.pipeline.loggers import read_metrics
+from neuropil.volumes import VoxelSize
 
 
 def same_weights(*folders):
@@ -30,14 +32,15 @@ def test_a_run_folder_holds_config_curves_and_scores_with_their_conventions(unet
     assert scores["conventions"]["ignore_truth_zero"] is True
 
 
-def test_tuned_thresholds_are_stored_and_beat_every_untuned_validation(unet_run, unet):
+def test_tuned_thresholds_are_stored_and_give_the_reported_scores(unet_run, unet):
     thresholds = load_model(unet).settings.thresholds
     configured = yaml.safe_load((unet_run / "config.yaml").read_text())["model"]["settings"]
     assert set(thresholds) == {"mean", "quantile", "mutex", "multicut"}
     assert thresholds != configured["thresholds"]
-    rows = read_metrics(unet_run / "metrics.csv")
-    untuned = min(row.get("validation/cremi_score", 9) for row in rows)
-    assert json.loads((unet_run / "scores.json").read_text())["cremi_score"] <= untuned
+    (stack,) = Phantom(shape=(12, 96, 96), voxel_size=VoxelSize(30, 12, 12)).splits.validation
+    error = rand_error(load_model(unet).segment(stack.image).labels, stack.labels.read())
+    reported = json.loads((unet_run / "scores.json").read_text())["adapted_rand_error"]
+    assert reported == pytest.approx(error, abs=1e-3)
 
 
 def test_the_seed_fixes_the_result_whatever_the_number_of_workers(tmp_path):
@@ -71,6 +74,8 @@ def test_a_finished_run_is_extended_or_replaced_only_on_request(tmp_path):
     assert "finished run" in refusal(f"train {TINY_PHANTOM}", run_dir=tmp_path)
     run(f"train {TINY_PHANTOM} resume=true trainer.max_steps=7", run_dir=tmp_path)
     assert steps_of(tmp_path, "train/loss") == list(range(1, 8))
+    run(f"train {TINY_PHANTOM} resume=true model.settings.decoder=mean", run_dir=tmp_path)
+    assert load_model(tmp_path / "checkpoints/best.ckpt").settings.decoder == "mean"
     run(f"train {TINY_PHANTOM} overwrite=true trainer.max_steps=1", run_dir=tmp_path)
     assert steps_of(tmp_path, "train/loss") == [1]
 

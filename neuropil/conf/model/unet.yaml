@@ -13,10 +13,10 @@ recipe:
   warmup: 0.03
   decay: true
 settings:
-  decoder: mean
+  decoder: quantile
   threshold: null
   thresholds: {mean: 0.5, quantile: 0.7, mutex: 0.5, multicut: 0.5}  # until tuned
-  seed_threshold: 0.5
+  seed_threshold: 0.75  # until tuned
   quantile: 0.75
   tta: false
   tile: null

@@ -26,6 +26,8 @@ from neuropil.volumes import Shape
 
 log = logging.getLogger(__name__)
 
+_SEED_THRESHOLDS = (0.6, 0.75, 0.85)
+
 
 @dataclass(frozen=True)
 class UNetArchitecture:
@@ -39,12 +41,12 @@ class UNetArchitecture:
 
 @dataclass(frozen=True)
 class UNetSettings:
-    decoder: Decoder = "mean"
+    decoder: Decoder = "quantile"
     threshold: float | None = None
     """The affinity above which pieces merge. By default, the decoder's tuned one."""
     thresholds: dict[Decoder, float] = field(default_factory=dict)
     """The decoders to tune at the end of training, each with its current threshold."""
-    seed_threshold: float = 0.5
+    seed_threshold: float = 0.75
     quantile: float = 0.75
     tta: bool = False
     tile: Shape | None = None
@@ -126,16 +128,26 @@ class AffinityUNet(Segmenter):
         return Segmentation(labels, {"affinities": decoding.affinities.values})
 
     def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
-        decodings = [self._decoding(block) for block in blocks]
+        """First the seed threshold, for the default decoder; then each decoder's own threshold."""
+        settings, affinities = self.settings, list(map(self.affinities, blocks))
 
-        def error(decoder: Decoder, threshold: float) -> float:
-            return judge([decoding.labels(decoder, threshold) for decoding in decodings])
+        def search(decodings: list[Decoding], decoder: Decoder) -> tuple[float, float]:
+            def error(threshold: float) -> float:
+                return judge([decoding.labels(decoder, threshold) for decoding in decodings])
 
-        thresholds: dict[Decoder, float] = {}
-        for decoder in dict.fromkeys([self.settings.decoder, *self.settings.thresholds]):
-            thresholds[decoder] = search_threshold(partial(error, decoder), decoder)
-            log.info("Tuned the %s decoder: threshold %g", decoder, thresholds[decoder])
-        self.settings = replace(self.settings, thresholds=thresholds)
+            return search_threshold(error, decoder)
+
+        def trial(level: float) -> tuple[tuple[float, float], list[Decoding]]:
+            decodings = [Decoding(each, level, settings.quantile) for each in affinities]
+            return search(decodings, settings.decoder), decodings
+
+        levels = dict.fromkeys([settings.seed_threshold, *_SEED_THRESHOLDS])
+        (threshold, _), decodings = min(map(trial, levels), key=lambda tried: tried[0][1])
+        others = [decoder for decoder in settings.thresholds if decoder != settings.decoder]
+        thresholds = {settings.decoder: threshold} | {d: search(decodings, d)[0] for d in others}
+        level = decodings[0].seed_threshold
+        self.settings = replace(settings, seed_threshold=level, thresholds=thresholds)
+        log.info("Tuned: seed threshold %g, decoder thresholds %s", level, thresholds)
 
     def map_attributes(self, name: str) -> dict[str, Any]:
         return {"offsets": (self.preprocessing.factors * self.offsets).tolist()}
