@@ -12,7 +12,7 @@ report: null         # an .html file with pictures and the worst mistakes
 image: null          # shown in the report
 mask: null           # only its non-zero voxels count
 truth_mapping: null  # a two-column table from the ids in truth to objects
-start: null          # [z,y,x] at which the prediction lies in truth, image and mask
+start: null          # [z,y,x] of the prediction in the others; by default what infer stored
 voxel_size: null     # [z,y,x] in nm; by default the truth's, or else the prediction's
 conventions:
   ignore_truth_zero: true

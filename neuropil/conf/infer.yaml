@@ -8,6 +8,8 @@ output: ???       # .h5, .tif or .zarr
 start: null       # [z,y,x] of a region to segment
 size: null        # [z,y,x]; by default, up to the end
 voxel_size: null  # [z,y,x] in nm; by default the input's, or else the checkpoint's
+mean: null        # with std, the input's grey values; by default as in training
+std: null
 device: auto      # cpu, cuda, cuda:1, ...
 precision: auto   # 32, bf16 or 16
 trust: false      # allow a checkpoint to name a class outside neuropil

@@ -55,7 +55,8 @@ class Stack:
         """Add a tracing in the coordinates of the image's file, or else skeletonise the labels."""
         if source:
             box = Box.of(self.image.shape, self.origin)
-            return replace(self, skeletons=read_skeletons(source, self.voxel_size, unit, box))
+            traced = read_skeletons(source, self.voxel_size, unit, box)
+            return replace(self, skeletons=traced.masked(self.mask))
         return replace(self, skeletons=skeletonise(self.labels, self.voxel_size, self.mask))
 
     def hold_out(self, share: float) -> tuple["Stack", "Stack"]:

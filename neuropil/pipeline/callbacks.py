@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.loggers import WandbLogger
 from tqdm import tqdm
 
@@ -26,9 +27,9 @@ from neuropil.volumes.atomic import atomic
 log = logging.getLogger(__name__)
 
 
-def record(trainer: Trainer, group: str, values: Mapping[str, float]) -> None:
+def record(trainer: Trainer, group: str, values: Mapping[str, float], step: int) -> None:
     for logger in trainer.loggers:
-        logger.log_metrics({f"{group}/{k}": v for k, v in values.items()}, trainer.global_step)
+        logger.log_metrics({f"{group}/{k}": v for k, v in values.items()}, step)
 
 
 class Progress(Callback):
@@ -82,7 +83,7 @@ class Progress(Callback):
             "seconds_per_batch": seconds / len(self.losses),
             "data_wait_share": self.waiting / seconds,
         }
-        record(trainer, "train", values)
+        record(trainer, "train", values, trainer.global_step)
         self.bar.set_postfix(loss=f"{loss:.4f}", refresh=False)
         self.losses, self.waiting, self.working = [], 0.0, 0.0
 
@@ -102,6 +103,13 @@ class StepSeed(Callback):
     def on_train_batch_start(self, trainer: Trainer, *args: Any) -> None:
         key = [self.seed, trainer.global_rank, trainer.fit_loop.epoch_loop.total_batch_idx]
         torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+
+
+class TimeLimit(Timer):
+    """Limits each command, not the run, so that a resumed run has time again."""
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        pass
 
 
 class Validation(Callback):
@@ -149,7 +157,7 @@ class Validation(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, model: Any) -> None:
         scores = self.scorer.compute()
-        record(trainer, "validation", scores)
+        record(trainer, "validation", scores, trainer.global_step)
         error = error_of(scores, self.criterion)
         if trainer.is_global_zero:
             log.info("Step %d, validation: %s", trainer.global_step, summarise(scores))

@@ -68,17 +68,24 @@ def evaluate(job: Evaluation) -> str:
     if output:
         write_text(output, text)
     if report and truth:
-        comparison = Comparison(prediction, truth, image, mask, voxel_size, job.start or (0, 0, 0))
+        comparison = Comparison(
+            prediction, truth, image, mask, voxel_size, _origin(job, prediction)
+        )
         page = render_report(prediction.name, {"score": scores}, job.conventions, comparison)
         write_text(report, page)
     return text
 
 
+def _origin(job: Evaluation, prediction: Volume) -> Shape:
+    return job.start or prediction.start or (0, 0, 0)
+
+
 def _aligned(job: Evaluation, source: str | None, prediction: Volume) -> Volume | None:
     """The part of a volume that the prediction covers."""
     volume = open_volume(source) if source else None
-    if volume and job.start:
-        return volume.crop(Box.within(volume.shape, job.start, prediction.shape))
+    start = job.start or prediction.start
+    if volume and start and volume.shape != prediction.shape:
+        return volume.crop(Box.within(volume.shape, start, prediction.shape))
     return volume
 
 
@@ -94,10 +101,10 @@ def _skeleton_scores(
             raise UserError(f"{truth.name} states no voxel size. Add voxel_size=[z,y,x].")
         skeletons = skeletonise(truth, voxel_size, mask)
     else:
-        box = Box.of(prediction.shape, job.start or (0, 0, 0))
-        skeletons = read_skeletons(str(job.skeletons), voxel_size, job.skeleton_unit, box)
-        if mask:
-            skeletons = skeletons.keep(skeletons.look_up(mask) != 0)
+        box = Box.of(prediction.shape, _origin(job, prediction))
+        skeletons = read_skeletons(str(job.skeletons), voxel_size, job.skeleton_unit, box).masked(
+            mask
+        )
     scores = SkeletonScores()(skeletons.look_up(prediction), skeletons)
     return {name: float(value) for name, value in scores.items()}
 

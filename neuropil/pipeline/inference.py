@@ -3,17 +3,19 @@
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import PositiveFloat
 
 from neuropil.errors import UserError, suggest
 from neuropil.hardware import Precision, choose_device
 from neuropil.models.segmenter import Segmenter
 from neuropil.pipeline.building import parse, plain
 from neuropil.pipeline.checkpoints import load_model
+from neuropil.report.overlays import central_plane
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.location import Location
 from neuropil.volumes.writing import DEFAULT_KEY, check_output
@@ -31,6 +33,8 @@ class Inference:
     start: Shape | None
     size: Shape | None
     voxel_size: VoxelSize | None
+    mean: float | None
+    std: PositiveFloat | None
     device: str
     precision: Precision
     trust: bool
@@ -44,13 +48,14 @@ def infer(config: Mapping[str, Any]) -> None:
     model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))
     model.precision = job.precision
     options = {name: value for name, value in config.items() if name not in shared}
-    maps = {name: str(options.pop(name)) for name in model.maps if name in options}
+    maps = {name: str(path) for name in model.maps if (path := options.pop(name, None))}
     _apply_settings(model, options, also_known=[*shared, *model.maps])
 
     volume = open_volume(job.input)
     box = Box.within(volume.shape, job.start, job.size)
     outputs = _check_outputs({DEFAULT_KEY: job.output, **maps}, job)
     voxel_size = _voxel_size(volume, job.voxel_size, model.preprocessing.voxel_size)
+    _apply_grey_values(model, job, volume.crop(box))
 
     began = time.perf_counter()
     result = model.segment(volume, box, maps)
@@ -58,6 +63,7 @@ def infer(config: Mapping[str, Any]) -> None:
     for name, array in {**result.maps, DEFAULT_KEY: result.labels}.items():
         attributes = {
             "start": list(box.start),
+            "voxel_size_assumed": not (job.voxel_size or volume.voxel_size),
             **(model.map_attributes(name) if name in maps else {}),
         }
         write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=attributes)
@@ -71,6 +77,24 @@ def _apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: li
             hint = suggest(name, [*settings, *also_known])
             raise UserError(f"There is no option {name} for this checkpoint. {hint}")
     model.settings = parse(type(model.settings), settings | dict(options))
+
+
+def _apply_grey_values(model: Segmenter, job: Inference, region: Volume) -> None:
+    """A model with fixed grey values finds nothing in an image of another range."""
+    if job.mean is not None or job.std is not None:
+        if job.mean is None or job.std is None:
+            raise UserError("Give both mean and std, or neither.")
+        model.preprocessing = replace(model.preprocessing, mean=job.mean, std=job.std)
+    mean, std = model.preprocessing.mean, model.preprocessing.std
+    if mean is None or std is None:
+        return
+    sample = region.read(central_plane(region, 0)).astype(float)
+    if abs(sample.mean() - mean) > 3 * std or sample.std() > 5 * std:
+        log.warning(
+            "The model expects grey values of %g +- %g, but the middle section of %s has %.3g +- "
+            "%.3g. If that is typical, give those as mean= and std=.",
+            *(mean, std, region.name, sample.mean(), sample.std()),
+        )
 
 
 def _check_outputs(destinations: Mapping[str, str], job: Inference) -> dict[str, Location]:

@@ -13,6 +13,7 @@ from neuropil.volumes.atomic import check_writable, write_text
 # Everything else may change when a run resumes: budget, hardware, paths, decoding.
 _FIXED = ("data", "model", "init", "seed", "criterion", "skeletons", "skeleton_unit")
 _FREE = ("data.root", "data.mirror", "data.workers", "model.settings")
+_HEADER = "# The config of a neuropil run.\n"
 
 
 class RunFolder:
@@ -29,12 +30,16 @@ class RunFolder:
     def should_resume(self, config: Mapping[str, Any], resume: bool, overwrite: bool) -> bool:
         """An unfinished run carries on unasked; a finished one only with `resume`."""
         check_writable(self.config)
+        if resume and overwrite:
+            raise UserError("resume=true keeps a run and overwrite=true replaces it. Give one.")
         if overwrite:
             return False
         if not self.last.exists():
             if resume:
                 raise UserError(f"There is no {self.last} to resume from. Check run_dir.")
-            if found := [path for path in (self.best, self.scores, self.report) if path.exists()]:
+            kept = [self.best, self.scores, self.report]
+            kept += [] if self._is_run() else [self.config, self.metrics]
+            if found := [path for path in kept if path.exists()]:
                 raise UserError(
                     f"{found[0]} exists. Choose another run_dir, or add overwrite=true."
                 )
@@ -54,12 +59,17 @@ class RunFolder:
             )
         return True
 
+    def _is_run(self) -> bool:
+        return self.config.is_file() and self.config.read_bytes().startswith(_HEADER.encode())
+
     def begin(self, config: Mapping[str, Any], resuming: bool) -> None:
         """Clear away the results that this run will replace, and record its config."""
         earlier = [] if resuming else [self.best, self.last, self.metrics, self.wandb_id]
         for path in [self.scores, self.report, *earlier]:
             path.unlink(missing_ok=True)
-        write_text(self.config, yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
+        write_text(
+            self.config, _HEADER + yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
+        )
 
 
 def _fixed(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A training run, from its config to its report."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ import torch
 from pydantic import NonNegativeInt, PositiveInt
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.stacks import Splits
@@ -21,7 +23,14 @@ from neuropil.hardware import choose_device, choose_dtype
 from neuropil.metrics import Conventions
 from neuropil.models.segmenter import Segmenter
 from neuropil.pipeline.building import build, parse
-from neuropil.pipeline.callbacks import LastCheckpoint, Progress, StepSeed, Validation, record
+from neuropil.pipeline.callbacks import (
+    LastCheckpoint,
+    Progress,
+    StepSeed,
+    TimeLimit,
+    Validation,
+    record,
+)
 from neuropil.pipeline.checkpoints import (
     describe,
     read_checkpoint,
@@ -112,9 +121,10 @@ def train(config: Mapping[str, Any]) -> dict[str, Any]:
             return {}
         model.to(trainer.strategy.root_device)
         scores = _finish(model, splits, job, folder, config)
-        record(trainer, "tuned", {k: v for k, v in scores.items() if isinstance(v, float)})
+        step = max(step, trainer.global_step)
+        record(trainer, "tuned", {k: v for k, v in scores.items() if isinstance(v, float)}, step)
         if job.test:
-            record(trainer, "test", scores["test"])
+            record(trainer, "test", scores["test"], step)
         if wandb:
             name = f"model-{wandb.experiment.id}"
             wandb.experiment.log_artifact(folder.best, name, type="model", aliases=["best"])
@@ -141,9 +151,13 @@ def _trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trainer:
         "logger": False,
     }
     try:
-        return Trainer(**(fixed | options), callbacks=[progress, *callbacks])
+        limits = [TimeLimit(limit)] if (limit := options.pop("max_time")) else []
+        trainer = Trainer(**(fixed | options), callbacks=[progress, *limits, *callbacks])
     except Exception as error:  # Lightning refuses options with several types of error
         raise UserError(f"trainer: {error}") from error
+    if trainer.world_size > 1:
+        raise UserError("Training runs on one device. Set trainer.devices=1.")
+    return trainer
 
 
 @contextmanager
@@ -169,7 +183,11 @@ def _fit(trainer: Trainer, model: Segmenter, data: StackDataModule, last: Path |
     with warnings.catch_warnings():
         # The datamodule chooses its workers, and finds its place again from the step.
         warnings.filterwarnings("ignore", ".*(many workers|before the epoch ended|LeafSpec).*")
-        trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
+        try:
+            trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
+        except SIGTERMException:  # it would exit with 0, as if the run were done
+            log.warning("Terminated. Repeat the command with this run_dir to carry on.")
+            raise SystemExit(128 + signal.SIGTERM) from None
 
 
 def _choose(

@@ -32,6 +32,8 @@ class Volume:
     name: str = "the array"
     voxel_size: VoxelSize | None = None
     region: Box | None = None
+    start: Shape | None = None
+    """For an output of `infer.py`: where `array` lies in the input."""
 
     def __post_init__(self) -> None:
         shape = self.array.shape

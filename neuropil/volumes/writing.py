@@ -14,6 +14,7 @@ from neuropil.volumes.atomic import atomic, check_new_file, check_writable
 from neuropil.volumes.formats import hdf5, ome_zarr, tiff
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.location import HDF5_SUFFIXES, TIFF_SUFFIXES, Location
+from neuropil.volumes.volume import reading
 
 OUTPUT_FORMAT = 1
 DEFAULT_KEY = "segmentation"
@@ -41,7 +42,7 @@ def check_output(
 
 
 def _hdf5_key_is_free(location: Location) -> bool:
-    with h5py.File(location.path, "r") as file:
+    with reading(str(location.path)), h5py.File(location.path, "r") as file:
         parents = [str(parent) for parent in Path(str(location.key)).parents]
         if isinstance(file.get(location.key), h5py.Group) or any(
             isinstance(file.get(parent), h5py.Dataset) for parent in parents

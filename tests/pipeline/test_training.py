@@ -107,9 +107,34 @@ def test_a_sweep_gives_each_run_its_folder(tmp_path):
         ("model=unit", "Did you mean unet?"),
         ("trainer.max_steps=0", "trainer.max_steps"),
         ("data.voxel_size=[0,1,1]", "must be positive"),
+        ("resume=true overwrite=true", "Give one"),
+        ("trainer.devices=2 trainer.accelerator=cpu", "one device"),
         ("criterion=best", "criterion"),
     ],
 )
 def test_a_mistake_is_explained_before_any_work(option, message, tmp_path):
     assert message in refusal(f"train {TINY_PHANTOM} {option}", run_dir=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_a_terminated_run_does_not_pass_for_a_finished_one(tmp_path):
+    process = start(f"train {TINY_PHANTOM} trainer.max_steps=99999", run_dir=tmp_path)
+    while not steps_of(tmp_path, "train/loss") and process.poll() is None:
+        time.sleep(0.05)
+    process.terminate()
+    assert process.wait(60) == 143
+
+
+def test_a_time_limit_starts_anew_when_a_run_resumes(tmp_path):
+    line = f"train {TINY_PHANTOM} trainer.max_steps=99999 trainer.val_check_interval=9999"
+    run(line, trainer__max_time="'00:00:00:01'", run_dir=tmp_path)
+    run(line, trainer__max_time="'00:00:00:01'", run_dir=tmp_path, resume="true")
+    first, second = steps_of(tmp_path, "tuned/voi")
+    assert second > first + 1
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "metrics.csv"])
+def test_a_users_own_files_in_the_run_folder_are_kept(name, tmp_path):
+    (tmp_path / name).write_text("mine")
+    assert name in refusal(f"train {TINY_PHANTOM}", run_dir=tmp_path)
+    assert (tmp_path / name).read_text() == "mine"

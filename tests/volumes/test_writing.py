@@ -3,6 +3,7 @@ import json
 import h5py
 import numpy as np
 import pytest
+import zarr
 
 from neuropil.errors import UserError
 from neuropil.volumes import VoxelSize, open_volume, write_volume
@@ -71,3 +72,16 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
     with pytest.raises(UserError, match="disk full"):
         fail()
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_an_empty_zarr_group_takes_a_volume(tmp_path):
+    zarr.open_group(tmp_path / "a.zarr", mode="w")
+    write_volume(f"{tmp_path}/a.zarr:labels", LABELS)
+    assert np.array_equal(open_volume(tmp_path / "a.zarr").read(), LABELS)
+
+
+def test_a_damaged_file_in_the_way_is_named(tmp_path):
+    write_volume(path := tmp_path / "a.h5", LABELS)
+    path.write_bytes(path.read_bytes()[:999])
+    with pytest.raises(UserError, match=r"a\.h5"):
+        write_volume(path, LABELS, overwrite=True)

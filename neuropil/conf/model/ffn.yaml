@@ -24,4 +24,8 @@ settings:
   pad: true
   consensus: false
   agglomerate: false
+  agglomeration_radius: null
   fill: false
+  batch: null
+  skip_settled: 0.0
+  int8: null

@@ -27,4 +27,7 @@ settings:
   pad: true
   consensus: false
   agglomerate: false
-  fill: true
+  agglomeration_radius: null
+  fill: auto  # unless seeds are given
+  batch: null
+  skip_settled: 0.0

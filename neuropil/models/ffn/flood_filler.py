@@ -74,6 +74,11 @@ class FloodFiller(Segmenter):
         return voxels
 
     def segment_block(self, block: Block) -> Segmentation:
+        radius, least = self.settings.agglomeration_radius, np.add(self.context, self.view.deltas)
+        if radius and np.less(radius, least).any():
+            raise UserError(
+                f"Make agglomeration_radius at least {least.tolist()}, to allow a move."
+            )
         scene, seeds = self.scene(block)
         settings, voxel_size = self.settings, self.preprocessing.model_voxel_size
         flooded = segment_all(scene, seeds)
@@ -85,7 +90,7 @@ class FloodFiller(Segmenter):
         if settings.agglomerate:
             labels = agglomerate(scene, labels, voxel_size)
         labels = labels[scene.core.slices]
-        if settings.fill:
+        if settings.seeds is None if settings.fill == "auto" else settings.fill:
             labels = nearest_segments(labels, voxel_size)[0]
         log.info("Flooded %d objects in %d network calls", len(flooded.objects), scene.calls)
         return Segmentation(labels.astype(np.uint64), {"calls": scene.call_map[scene.core.slices]})

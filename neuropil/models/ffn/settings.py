@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from pydantic import NonNegativeInt, PositiveInt
 
@@ -33,7 +34,8 @@ class FloodSettings:
     consensus: bool = False
     agglomerate: bool = False
     agglomeration_radius: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None
-    fill: bool = False
+    fill: bool | Literal["auto"] = False
+    """`auto` fills unless `seeds` are given."""
     batch: PositiveInt | None = None
     skip_settled: float = 0.0
 

@@ -8,7 +8,7 @@ import h5py
 import hdf5plugin  # noqa: F401  (registers Blosc, Zstandard and other filters)
 import numpy as np
 
-from neuropil.volumes.formats.attributes import stated_voxel_size
+from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.location import Location
 from neuropil.volumes.volume import Volume
@@ -23,7 +23,9 @@ def open_hdf5(location: Location) -> Volume:
     dataset = file.get(location.key) if location.key else None
     if not isinstance(dataset, h5py.Dataset):
         dataset = file[location.choose_key(_volume_keys(file))]
-    return Volume(dataset, str(location), stated_voxel_size(dataset.attrs))
+    return Volume(
+        dataset, str(location), stated_voxel_size(dataset.attrs), start=stated_start(dataset.attrs)
+    )
 
 
 def _volume_keys(file: h5py.File) -> list[str]:

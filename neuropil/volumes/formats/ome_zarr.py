@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from neuropil.volumes.formats.attributes import stated_voxel_size
+from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.location import Location
 from neuropil.volumes.volume import Volume
@@ -24,9 +24,8 @@ def is_one_volume(path: Path) -> bool:
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
         return True
-    pyramid = _pyramid(node)
-    levels = {level["path"].split("/")[0] for level in pyramid["datasets"]} if pyramid else set()
-    return all(child.name in levels for child in path.iterdir() if child.is_dir())
+    levels = {level["path"].split("/")[0] for level in _pyramid(node).get("datasets", ())}
+    return bool(levels) and all(child.name in levels for child in path.iterdir() if child.is_dir())
 
 
 def open_zarr(location: Location) -> Volume:
@@ -44,7 +43,8 @@ def open_zarr(location: Location) -> Volume:
     finest = pyramid["datasets"][0]
     scale = finest.get("coordinateTransformations", [{}])[0].get("scale", [])
     units = [axis.get("unit", "") for axis in pyramid.get("axes", []) if isinstance(axis, dict)]
-    return Volume(node[finest["path"]], str(location), VoxelSize.from_metadata(scale, units))
+    voxel_size = VoxelSize.from_metadata(scale, units)
+    return Volume(node[finest["path"]], str(location), voxel_size, start=stated_start(node.attrs))
 
 
 def _pyramid(group: zarr.Group) -> dict[str, Any]:

@@ -1,14 +1,16 @@
 """Multi-page TIFF files."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from neuropil.errors import UserError
-from neuropil.volumes.formats.attributes import stated_voxel_size
+from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
 from neuropil.volumes.formats.sections import SectionStack
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.volume import ArrayLike, Volume
@@ -33,7 +35,18 @@ def open_tiff(path: Path) -> Volume:
         names = [f"page {z} of {path}" for z in range(len(pages))]
         source: Any = series if whole else file.pages
         array = SectionStack(names, lambda z: source[z].asarray())
-    return Volume(array, str(path), _voxel_size(file))
+    return Volume(array, str(path), _voxel_size(file), start=stated_start(_notes(file)))
+
+
+def _notes(file: tifffile.TiffFile) -> dict[str, Any]:
+    """The attributes that `write_tiff` stored."""
+    if not file.ome_metadata:
+        return dict(file.shaped_metadata[0]) if file.shaped_metadata else {}
+    entries = ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}M")
+    notes = {entry.get("K", ""): entry.text or "" for entry in entries}
+    if "neuropil_format" not in notes:
+        return {}
+    return {name: json.loads(text) for name, text in notes.items()}
 
 
 def _voxel_size(file: tifffile.TiffFile) -> VoxelSize | None:
@@ -60,7 +73,7 @@ def write_tiff(
     ome = array.dtype not in (np.uint64, np.int64)
     metadata: dict[str, Any] = {"axes": "CZYX"[-array.ndim :]}
     if ome:
-        metadata["MapAnnotation"] = {name: str(value) for name, value in notes.items()}
+        metadata["MapAnnotation"] = {name: json.dumps(value) for name, value in notes.items()}
         for axis, edge in zip("ZYX", voxel_size or (), strict=False):
             metadata |= {f"PhysicalSize{axis}": edge, f"PhysicalSize{axis}Unit": "nm"}
     else:

@@ -56,6 +56,9 @@ class Skeletons:
         inside = self.keep(np.asarray(within.all(axis=1)))
         return replace(inside, nodes=inside.nodes - box.start)
 
+    def masked(self, mask: Volume | None) -> "Skeletons":
+        return self.keep(self.look_up(mask) != 0) if mask else self
+
     def look_up(self, labels: Volume) -> np.ndarray:
         """The id at each node. Only blocks with a node in them are read."""
         voxels, ids = self.voxels, np.zeros(len(self.nodes), np.uint64)

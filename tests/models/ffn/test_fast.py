@@ -9,7 +9,7 @@ from scipy import ndimage
 from neuropil.datamodules.public import FIBSEM
 from neuropil.models.ffn.fast.network import fold, spread, unfold
 from neuropil.pipeline.checkpoints import load_model
-from neuropil.volumes import Box
+from neuropil.volumes import Box, open_volume
 
 SMALL = (
     "train model=ffn_fast logger=csv data.shape=[10,64,64] model.architecture.image_widths=[16,16] "
@@ -60,3 +60,25 @@ def test_shipped_weights_segment_real_tissue(shared, server):
     stack = stack.crop(Box.of((80, 120, 120)))
     labels = load_model("fibsem-ffn").segment(stack.image).labels
     assert rand_error(labels, stack.labels.read()) < 0.2
+
+
+def test_given_seeds_give_their_objects_alone_unless_filling_is_asked_for(tissue_file, tmp_path):
+    line = f"infer checkpoint=fibsem-ffn input={tissue_file}:raw size=[8,64,64] seeds=[[4,30,30]]"
+    run(line, output=tmp_path / "a.h5")
+    run(line, output=tmp_path / "b.h5", fill="true")
+    assert open_volume(tmp_path / "a.h5").read().min() == 0
+    assert open_volume(tmp_path / "b.h5").read().min() == 1
+
+
+def test_other_grey_values_are_pointed_out_and_can_be_given(tissue, tmp_path, capsys):
+    for name, scale in {"8": 1, "16": 256}.items():
+        np.save(tmp_path / f"{name}.npy", tissue[0][:4, :40, :40].astype(np.uint16) * scale)
+
+    def infer(name, options=""):
+        line = f"infer checkpoint=fibsem-ffn output={tmp_path}/a.h5 overwrite=true {options}"
+        run(line, input=tmp_path / f"{name}.npy")
+        return open_volume(tmp_path / "a.h5").read(), "mean= and std=" in capsys.readouterr().err
+
+    (expected, _), (given, warned) = infer("8"), infer("16", f"mean={128 * 256} std={33 * 256}")
+    assert np.array_equal(given, expected)
+    assert infer("16")[1] > warned

@@ -131,6 +131,8 @@ def test_consensus_only_splits_and_agglomeration_only_merges(infer):
     plain = infer()
     assert refines(infer("consensus=true"), plain)
     assert refines(plain, infer("agglomerate=true"))
+    with pytest.raises(SystemExit, match=r"at least \[2, 9, 9\]"):
+        infer("agglomerate=true agglomeration_radius=[2,6,6]")
 
 
 def test_floods_start_from_given_points_in_the_inputs_coordinates(infer, tmp_path):

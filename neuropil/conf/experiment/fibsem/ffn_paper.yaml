@@ -1,5 +1,5 @@
 # @package _global_
-# The recipe of Google's FIB-25 model. It needs many GPUs for weeks.
+# The network, optimiser and budget of Google's FIB-25 model. It needs many GPUs for weeks.
 defaults:
   - override /data: fibsem
   - override /model: ffn

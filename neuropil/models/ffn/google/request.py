@@ -23,7 +23,14 @@ _RENAMED = {
     "segment_threshold": "segment_threshold",
     "min_segment_size": "min_voxels",
 }
-_NOT_FOLLOWED = ("masks", "seed_masks", "shift_mask", "reference_histogram", "seed_policy_args")
+_NOT_FOLLOWED = (
+    "movement_policy_args",
+    "masks",
+    "seed_masks",
+    "shift_mask",
+    "reference_histogram",
+    "seed_policy_args",
+)
 _FOLLOWED = {"seed_policy": "PolicyPeaks", "movement_policy_name": "FaceMaxMovementPolicy"}
 
 
