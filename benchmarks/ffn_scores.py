@@ -1,6 +1,6 @@
 """Scores and cost of an FFN on FIB-25's training_sample2, stage by stage.
 
-python benchmarks/ffn_scores.py DATA_ROOT CHECKPOINT FOLDER [--sections 170 250] [--radius 24]
+python benchmarks/ffn_scores.py DATA_ROOT CHECKPOINT FOLDER [--consensus] [--agglomerate]
 
 Each finished stage is kept in FOLDER, so a killed run carries on.
 """
@@ -26,6 +26,7 @@ from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.derived import map_ids
 
 SIZE = VoxelSize(10, 10, 10)
+TEST = Box((170, 0, 0), (250, 250, 250))
 
 
 def main(options: argparse.Namespace) -> None:
@@ -64,19 +65,23 @@ def main(options: argparse.Namespace) -> None:
             path.write_bytes(pickle.dumps((result, cost)))
         result, cost = pickle.loads(path.read_bytes())
         labels = getattr(result, "labels", result)[scene.core.slices]
-        scorer = Scorer(pixel_error=False)
-        scorer.add(Volume(nearest_segments(labels, SIZE)[0]), truth.crop(box))
-        segments = len(np.unique(labels[labels > 0]))
-        print(
-            f"{name}, filled: {summarise(scorer.compute())}; {segments} segments; {cost}",
-            flush=True,
-        )
+        print(f"{name}: {len(np.unique(labels[labels > 0]))} segments; {cost}")
+        filled = Volume(nearest_segments(labels, SIZE)[0])
+        for part in dict.fromkeys([box, box & TEST]):
+            if min(part.shape):
+                scorer = Scorer(pixel_error=False)
+                scorer.add(filled.crop(part.relative_to(box)), truth.crop(part))
+                sections = f"sections {part.start[0]}-{part.stop[0] - 1}"
+                print(f"  {sections}, filled: {summarise(scorer.compute())}", flush=True)
         return result
 
     scene.predict = timed
     first = stage("flood", lambda: segment_all(scene, seeds))
-    split = stage("consensus", lambda: consensus(scene, first))
-    stage("agglomeration", lambda: agglomerate(scene, split, SIZE))
+    labels = first.labels
+    if options.consensus:
+        labels = stage("consensus", lambda: consensus(scene, first))
+    if options.agglomerate:
+        stage("agglomeration", lambda: agglomerate(scene, labels, SIZE))
 
 
 if __name__ == "__main__":
@@ -85,5 +90,7 @@ if __name__ == "__main__":
     parser.add_argument("checkpoint")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sections", type=int, nargs=2, default=(0, 250))
+    parser.add_argument("--consensus", action="store_true")
+    parser.add_argument("--agglomerate", action="store_true")
     parser.add_argument("--radius", type=int, help="of the box that agglomeration floods")
     main(parser.parse_args())

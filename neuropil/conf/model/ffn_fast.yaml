@@ -9,6 +9,7 @@ recipe:
   patch: null      # by default the field of view and a move to each side
   objects: 6       # floods in each patch
   moves: 3         # steps of each flood
+  freeze_norm: 0.4  # share of the steps after which batch norm is fixed
   batch_size: 1
   optimizer: adamw
   learning_rate: 0.003
@@ -21,7 +22,7 @@ settings:
   move_threshold: 0.95  # until tuned
   seed_threshold: 0.6
   segment_threshold: 0.6
-  split_bias: true
+  split_bias: false
   min_voxels: 300
   seed_clearance: [1, 1, 1]
   pad: true

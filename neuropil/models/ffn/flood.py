@@ -105,5 +105,8 @@ class Flood:
         if settings.split_bias and active > settings.split_bias_share:
             new = apply_split_bias(old, new)
         self.canvas.write(box := view.at(position), new)
+        if (real := box & self.scene.core) != box:  # a face's one move must not go to the padding
+            part = new[real.relative_to(box).slices]
+            new = np.pad(part, real.padding_to(box), constant_values=-np.inf)
         moves = face_maxima(new, box, position, view.deltas, float(self.threshold))
         self.queue.visit(position, moves)

@@ -232,3 +232,12 @@ def test_agglomeration_refuses_floods_that_change_their_mind():
 
     assert agglomerate(scene_of(truth), pieces, CUBIC).max() == 1
     assert agglomerate(scene_of(truth, wavering), pieces, CUBIC).max() == 2
+
+
+def test_a_flood_moves_along_a_face_although_the_padding_scores_higher():
+    def deepest_in_padding(boxes, masks):
+        return np.array([9.0 - np.mgrid[box.slices][0] for box in boxes], np.float32)
+
+    scene = scene_of(np.ones((7, 9, 40)), deepest_in_padding)
+    scene = Scene(scene.predict, scene.shape, Box((3, 4, 4), (4, 5, 36)), VIEW, 0.05, scene.settings)
+    assert segment_all(scene, [(3, 4, 4)]).labels[scene.core.slices].all()

@@ -13,3 +13,5 @@ trainer:
   max_steps: 4000
   val_check_interval: 1000
   gradient_clip_val: 1.0
+# On the 30 validation sections, the Rand error hangs on one neuron whose parts join outside them.
+criterion: voi

@@ -51,6 +51,9 @@ class FastRecipe(Recipe):
     """Floods in each patch. They share its features."""
     moves: PositiveInt = 3
     """Steps of each flood."""
+    freeze_norm: float = 0.4
+    """The share of the steps after which batch norm uses its running statistics. Those of one
+    patch are far from them if, say, a mitochondrion fills it."""
 
 
 class FastFFN(FloodFiller):
@@ -92,6 +95,7 @@ class FastFFN(FloodFiller):
         return PatchRequest(shape, self.recipe.batch_size, partial(dense_targets, cell=self.cell))
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        self.encoder.train(self.global_step < self.recipe.freeze_norm * self.trainer.max_steps)
         encoded = self.encoder(fold(batch["image"], self.cell))
         _, links, far, interior = encoded.split(self.parts, dim=1)
         loss = masked_cross_entropy(
