@@ -37,6 +37,8 @@ def main(options: argparse.Namespace) -> None:
     model: Any = load_model(options.checkpoint)
     if options.radius:
         model.settings = replace(model.settings, agglomeration_radius=(options.radius,) * 3)
+    if options.split_bias:
+        model.settings = replace(model.settings, split_bias=True)
     options.folder.mkdir(parents=True, exist_ok=True)
 
     began, in_network = time.perf_counter(), 0.0
@@ -90,6 +92,7 @@ if __name__ == "__main__":
     parser.add_argument("checkpoint")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sections", type=int, nargs=2, default=(0, 250))
+    parser.add_argument("--split-bias", action="store_true")
     parser.add_argument("--consensus", action="store_true")
     parser.add_argument("--agglomerate", action="store_true")
     parser.add_argument("--radius", type=int, help="of the box that agglomeration floods")

@@ -239,5 +239,7 @@ def test_a_flood_moves_along_a_face_although_the_padding_scores_higher():
         return np.array([9.0 - np.mgrid[box.slices][0] for box in boxes], np.float32)
 
     scene = scene_of(np.ones((7, 9, 40)), deepest_in_padding)
-    scene = Scene(scene.predict, scene.shape, Box((3, 4, 4), (4, 5, 36)), VIEW, 0.05, scene.settings)
+    scene = Scene(
+        scene.predict, scene.shape, Box((3, 4, 4), (4, 5, 36)), VIEW, 0.05, scene.settings
+    )
     assert segment_all(scene, [(3, 4, 4)]).labels[scene.core.slices].all()
