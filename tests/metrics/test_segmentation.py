@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -112,9 +116,19 @@ def _rank(rank, folder):
 
 def test_ranks_sum_to_the_whole_even_if_one_saw_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    torch.multiprocessing.start_processes(_rank, (tmp_path,), 3, start_method="fork")
+    # Fresh processes: a fork would hang on the thread pools that earlier tests have started.
+    ranks = [subprocess.Popen([sys.executable, __file__, str(n), tmp_path]) for n in range(3)]
+    try:
+        assert [process.wait(120) for process in ranks] == [0, 0, 0]
+    finally:
+        for process in ranks:
+            process.kill()
     prediction, truth = random_pair(1)
     expected = scores(SegmentationScores(), (prediction + 1, truth))
     expected.append(np.mean((prediction > 1) != (truth > 1)))
     for rank in range(3):
         assert torch.load(tmp_path / f"{rank}.pt") == pytest.approx(expected)
+
+
+if __name__ == "__main__":
+    _rank(int(sys.argv[1]), Path(sys.argv[2]))
