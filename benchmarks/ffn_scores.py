@@ -39,6 +39,8 @@ def main(options: argparse.Namespace) -> None:
         model.settings = replace(model.settings, agglomeration_radius=(options.radius,) * 3)
     if options.split_bias:
         model.settings = replace(model.settings, split_bias=True)
+    if options.int8:
+        model.settings = replace(model.settings, int8=True)
     options.folder.mkdir(parents=True, exist_ok=True)
 
     began, in_network = time.perf_counter(), 0.0
@@ -93,6 +95,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sections", type=int, nargs=2, default=(0, 250))
     parser.add_argument("--split-bias", action="store_true")
+    parser.add_argument("--int8", action="store_true")
     parser.add_argument("--consensus", action="store_true")
     parser.add_argument("--agglomerate", action="store_true")
     parser.add_argument("--radius", type=int, help="of the box that agglomeration floods")

@@ -20,11 +20,11 @@ from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Box, open_volume
 
 WAYS: dict[str, dict[str, Any]] = {
-    "plain": {"int8": False},
+    "plain": {},
     "default": {},
-    "channels-last": {"int8": False},
-    "batch": {"batch": 4},
-    "skip": {"skip_settled": 0.1},
+    "int8": {"int8": True},
+    "batch": {"int8": True, "batch": 4},
+    "skip": {"int8": True, "skip_settled": 0.1},
 }
 
 
@@ -58,10 +58,8 @@ def main(root: str, checkpoint: str, *ways: str) -> None:
     for way in ways or WAYS:
         model: Any = load_model(checkpoint)
         model.settings = replace(model.settings, **WAYS[way])
-        if way in ("plain", "channels-last"):
-            model.precision = 32
         if way == "plain":
-            model.network = Plain(model.network)
+            model.precision, model.network = 32, Plain(model.network)
         began = time.perf_counter()
         result = model.segment(image, Box.of(googles.shape), ["calls"])
         times.append(time.perf_counter() - began)

@@ -28,4 +28,4 @@ settings:
   fill: false
   batch: null
   skip_settled: 0.0
-  int8: null
+  int8: false

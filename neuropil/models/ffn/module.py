@@ -103,6 +103,8 @@ class FFN(FloodFiller):
         return masked_cross_entropy(logits, targets, fields["known"])
 
     def look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
+        if self.settings.int8 and not (self.device.type == "cpu" and has_int8()):
+            raise UserError("int8=true needs device=cpu and a processor with VNNI. Leave it out.")
         seeds, tensor = edge_peaks(image, core), torch.from_numpy(image).to(self.device)
 
         def through(network: Callable[[Tensor, Tensor], Tensor]) -> Predict:
@@ -113,21 +115,13 @@ class FFN(FloodFiller):
             return predict
 
         predict = through(self.network)
-        if self._uses_int8():
+        if self.settings.int8:
             scene = Scene(
                 predict, as_shape(image.shape), core, self.view, self.pad_value, self.settings
             )
             if usable := [seed for seed in seeds if seed in scene.positions]:
                 predict = through(self._calibrated(scene, usable))
         return predict, seeds
-
-    def _uses_int8(self) -> bool:
-        possible = self.device.type == "cpu" and has_int8()
-        if self.settings.int8 is None:
-            return possible and self.precision == "auto"
-        if self.settings.int8 and not possible:
-            raise UserError("int8=true needs device=cpu and a processor with VNNI. Leave it out.")
-        return self.settings.int8
 
     def _calibrated(self, scene: Scene, seeds: list[Shape]) -> Int8Stack:
         """Short floods from all over the image show how large each channel gets."""

@@ -54,5 +54,4 @@ class FloodSettings:
 
 @dataclass(frozen=True)
 class FFNSettings(FloodSettings):
-    int8: bool | None = None
-    """By default, with `precision=auto` on a processor that has VNNI."""
+    int8: bool = False

@@ -10,6 +10,7 @@ from neuropil.datamodules.stacks import Patch
 from neuropil.metrics.borders import border_pixels
 from neuropil.models.ffn.episode import Episode, example_shape
 from neuropil.models.ffn.examples import CLASS_LIMITS, BalancedCentres
+from neuropil.models.ffn.int8 import has_int8
 from neuropil.models.ffn.movement import FieldOfView
 from neuropil.models.ffn.network import ResidualStack
 from neuropil.models.ffn.settings import FloodSettings
@@ -110,6 +111,11 @@ def test_training_improves_the_score_on_unseen_tissue(infer, tmp_path):
     untrained = train(tmp_path / "run", "trainer.max_steps=3 model.recipe.policy=face_maxima")
     assert rand_error(infer("fill=true", untrained), infer.truth) > 0.6
     assert rand_error(infer("fill=true"), infer.truth) < 0.2
+
+
+@pytest.mark.skipif(not has_int8(), reason="needs a processor with VNNI")
+def test_int8_segments_as_well(infer):
+    assert rand_error(infer("fill=true int8=true"), infer.truth) < 0.2
 
 
 def test_fill_labels_every_voxel_and_changes_no_label(infer):

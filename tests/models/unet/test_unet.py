@@ -1,6 +1,6 @@
+import json
 from dataclasses import replace
 
-import h5py
 import numpy as np
 import pytest
 from rig import TINY_PHANTOM, rand_error, run
@@ -67,7 +67,10 @@ def test_cubic_voxels_are_pooled_along_z_too(tmp_path):
     assert load_model(tmp_path / "checkpoints/best.ckpt").network.multiple == (2, 2, 2)
 
 
-def test_shipped_weights_segment_real_tissue(shared):
-    with h5py.File(shared / "ac3/ac3_test.h5") as file:
-        image, truth = (file[key][:10, :512, :512] for key in ("raw", "labels"))
-    assert rand_error(load_model("snemi3d-unet").segment(image).labels, truth) < 0.15
+def test_shipped_weights_reach_their_documented_scores(shared, tmp_path, capsys):
+    ac3, output = shared / "ac3/ac3_test.h5", tmp_path / "seg.h5"
+    run("infer checkpoint=snemi3d-unet precision=32", input=f"{ac3}:raw", output=output)
+    run("evaluate", prediction=output, truth=f"{ac3}:labels")
+    scores = json.loads(capsys.readouterr().out)
+    assert scores["adapted_rand_error"] == pytest.approx(0.099, abs=0.005)
+    assert scores["voi"] == pytest.approx(0.836, abs=0.02)
