@@ -1,5 +1,7 @@
 """Which device and number format to compute with."""
 
+import ctypes
+import platform
 from typing import Literal
 
 import torch
@@ -39,3 +41,11 @@ def autocast(precision: Precision, device: torch.device) -> torch.autocast:
     if dtype == torch.float32:
         return torch.autocast(device.type, enabled=False)
     return torch.autocast(device.type, dtype)
+
+
+def keep_freed_memory() -> None:
+    """glibc hands large freed blocks back, so each step on a CPU would fault its pages in anew."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3  # mallopt's names for them
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**28)

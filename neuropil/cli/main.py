@@ -12,6 +12,7 @@ COMMANDS = {
     "train": "train a model, tune it and write a report",
     "infer": "segment a volume from a checkpoint",
     "evaluate": "score a segmentation against the truth",
+    "curves": "plot the precision and recall of several runs",
     "import-ffn": "convert a checkpoint of google/ffn",
     "phantom": "generate synthetic tissue with exact labels",
 }

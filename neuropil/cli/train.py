@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from neuropil.cli.console import reporting
 from neuropil.cli.options import explaining_mistakes, quote_paths, resolve
 
-_PATHS = ["run_dir", "init", "skeletons", "data.root"]
+_PATHS = ["run_dir", "init", "earlier", "skeletons", "data.root"]
 _PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "labels", "mask")]
 
 
@@ -37,8 +37,10 @@ def _job(config: DictConfig) -> float | None:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             options["run_dir"] = HydraConfig.get().runtime.output_dir
 
+        from neuropil.hardware import keep_freed_memory
         from neuropil.pipeline.training import train
 
+        keep_freed_memory()
         for name in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
         return train(options).get(options["criterion"])

@@ -14,6 +14,7 @@ mask: null           # only its non-zero voxels count
 truth_mapping: null  # a two-column table from the ids in truth to objects
 start: null          # [z,y,x] of the prediction in the others; by default what infer stored
 voxel_size: null     # [z,y,x] in nm; by default the truth's, or else the prediction's
+line_search: false   # prediction is a boundary map; find its best pixel error and 2D Rand F
 conventions:
   ignore_truth_zero: true
   rand: skimage            # or snemi3d, isbi, lee

@@ -17,5 +17,8 @@ overwrite: false
 
 # Each setting of the checkpoint's model is an option too, and so is each map that it can save.
 #
-# U-Net:  decoder=mean|quantile|mutex|multicut  threshold=0.4  tta=true  affinities=maps.h5
-# FFN:    fill=true  pad=true  consensus=true  agglomerate=true  seeds=points.csv  calls=calls.h5
+# U-Net, N4, VD2D and VD2D3D:
+#   decoder=quantile|mean|multicut|mutex|zlateski|components  threshold=0.4  sections=true
+#   tta=true  boundaries=map.h5  affinities=maps.h5
+# FFN:
+#   fill=true  pad=true  consensus=true  agglomerate=true  seeds=points.csv  calls=calls.h5

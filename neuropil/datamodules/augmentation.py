@@ -43,7 +43,7 @@ class Augmentation:
         order = orders[rng.integers(len(orders))]
         grid = self._grid(as_shape(np.take(shape, np.argsort(order))), rng)
         patch = warping.resample(stack, centre, grid)
-        self._degrade(patch.image, rng)
+        self._degrade(patch, rng)
         flipped = tuple(axis for axis in range(3) if self.flip and rng.random() < 0.5)
         return warping.reorient(patch, order, flipped)
 
@@ -58,14 +58,19 @@ class Augmentation:
             grid += warping.misalignment(shape[0], self.misalign_reach, rng)
         return grid
 
-    def _degrade(self, image: np.ndarray, rng: np.random.Generator) -> None:
+    def _degrade(self, patch: Patch, rng: np.random.Generator) -> None:
+        """A damaged section would spoil an earlier stage's map too, so the cue shares its fate."""
+        arrays = [patch.image] if patch.cue is None else [patch.image, patch.cue]
         if self.contrast:
-            vary_contrast(image, self.contrast, rng)
+            vary_contrast(patch.image, self.contrast, rng)
         if rng.random() < self.blur:
-            z = rng.integers(len(image))
-            image[z] = ndimage.gaussian_filter(image[z], rng.uniform(0.5, 3))
+            z, sigma = rng.integers(len(patch.image)), rng.uniform(0.5, 3)
+            for array in arrays:
+                array[z] = ndimage.gaussian_filter(array[z], sigma)
         if rng.random() < self.missing:
-            image[rng.integers(len(image))] = rng.uniform(-1, 1)
+            grey, z = rng.uniform(-1, 1), rng.integers(len(patch.image))
+            for array in arrays:
+                array[z] = grey
 
 
 def vary_contrast(image: np.ndarray, strength: float, rng: np.random.Generator) -> None:

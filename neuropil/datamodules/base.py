@@ -67,6 +67,7 @@ class StackDataModule(LightningDataModule, ABC):
         """Ranks take turns at one series of patches, and a resumed run skips those it has used."""
         trainer, batch_size = self.trainer, self.patches.request.batch_size
         assert isinstance(trainer, Trainer)
+        self.patches.compute_cues()
         ranks, on_cpu = trainer.world_size, trainer.strategy.root_device.type == "cpu"
         used = trainer.global_step * trainer.accumulate_grad_batches * batch_size * ranks
         spare_cores = (os.cpu_count() or 1) // trainer.num_devices - 1

@@ -1,7 +1,7 @@
 """Which patches a model trains on."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch.utils.data import Dataset
@@ -48,6 +48,8 @@ class PatchRequest:
     batch_size: int
     targets: Callable[[Patch], Example]
     centres: Callable[[Sequence[Patch], Shape], Centres] = UniformCentres
+    cue: Callable[[np.ndarray], np.ndarray] | None = None
+    """Makes `Patch.cue` from a whole normalised image, once, before training."""
 
 
 class Patches(Dataset[Example]):
@@ -64,6 +66,12 @@ class Patches(Dataset[Example]):
         self.stacks, self.request, self.augmentation = stacks, request, augmentation
         self.voxel_size, self.seed = voxel_size, seed
         self.centres = request.centres(stacks, request.shape)
+
+    def compute_cues(self) -> None:
+        """Do so once, and let go of the model, which the loader's workers must not inherit."""
+        if cue := self.request.cue:
+            self.stacks = [replace(stack, cue=cue(stack.image)) for stack in self.stacks]
+            self.request = replace(self.request, cue=None)
 
     def __getitem__(self, index: int) -> Example:
         rng = np.random.default_rng([self.seed, index])

@@ -21,6 +21,8 @@ class Patch:
     """uint64."""
     mask: np.ndarray
     """True where the labels are known."""
+    cue: np.ndarray | None = None
+    """float32, if the model asks for one: an earlier stage's map, which moves with the image."""
 
 
 @dataclass(frozen=True)

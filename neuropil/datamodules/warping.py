@@ -22,8 +22,11 @@ def symmetries(voxel_size: VoxelSize) -> list[Shape]:
 
 def reorient(patch: Patch, order: Shape, flipped: tuple[int, ...]) -> Patch:
     """Transpose to `order`, then reverse the `flipped` axes."""
-    arrays = (patch.image, patch.labels, patch.mask)
-    return Patch(*(np.flip(array.transpose(order), flipped).copy() for array in arrays))
+    return Patch(*(np.flip(array.transpose(order), flipped).copy() for array in _arrays(patch)))
+
+
+def _arrays(patch: Patch) -> list[np.ndarray]:
+    return [patch.image, patch.labels, patch.mask, *([] if patch.cue is None else [patch.cue])]
 
 
 def pixel_grid(shape: Shape, angle: float = 0.0, zoom: float = 1.0) -> np.ndarray:
@@ -61,25 +64,24 @@ def resample(stack: Patch, centre: Shape, grid: np.ndarray) -> Patch:
     spans = [np.arange(depth) - depth // 2 + centre[0]]
     spans += [np.arange(math.floor(a.min()), math.floor(a.max()) + 2) for a in (y, x)]
     y, x = y - np.float32(spans[1][0]), x - np.float32(spans[2][0])
-    image, labels, mask = _cut(stack, spans)
+    image, labels, mask, *cue = _cut(stack, spans)
     _, rows, columns = image.shape
     nearest = (y + 0.5).astype(np.int32) * columns + (x + 0.5).astype(np.int32)
     nearest += np.arange(depth, dtype=np.int32)[:, None, None] * (rows * columns)
     positions = np.stack([x * (2 / (columns - 1)) - 1, y * (2 / (rows - 1)) - 1], axis=-1)
-    grey = functional.grid_sample(
-        torch.from_numpy(image)[:, None], torch.from_numpy(positions), align_corners=True
-    )
-    return Patch(grey[:, 0].numpy(), labels.take(nearest), mask.take(nearest))
+    channels = torch.from_numpy(np.stack([image, *cue], axis=1))
+    sampled = functional.grid_sample(channels, torch.from_numpy(positions), align_corners=True)
+    image, *cue = sampled.numpy().swapaxes(0, 1)
+    return Patch(image, labels.take(nearest), mask.take(nearest), *cue)
 
 
-def _cut(stack: Patch, spans: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _cut(stack: Patch, spans: list[np.ndarray]) -> list[np.ndarray]:
     inside = tuple(slice(max(span[0], 0), span[-1] + 1) for span in spans)
     widths = [
         (max(-span[0], 0), max(span[-1] + 1 - n, 0))
         for span, n in zip(spans, stack.image.shape, strict=True)
     ]
-    return (
-        np.pad(stack.image[inside], widths, mode="symmetric"),
-        np.pad(stack.labels[inside], widths, mode="symmetric"),
-        np.pad(stack.mask[inside], widths),
-    )
+    return [
+        np.pad(array[inside], widths, "constant" if array is stack.mask else "symmetric")
+        for array in _arrays(stack)
+    ]

@@ -6,8 +6,7 @@ import numpy as np
 
 from neuropil.volumes import Shape, VoxelSize
 from neuropil.volumes.geometry import paired_slices
-
-NEAREST: tuple[Shape, ...] = ((-1, 0, 0), (0, -1, 0), (0, 0, -1))
+from neuropil.volumes.graph import NEAREST
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,18 @@ class Affinities:
     def __post_init__(self) -> None:
         if tuple(self.offsets[:3]) != NEAREST or len(self.offsets) != len(self.values):
             raise ValueError(f"Give one offset for each channel, starting with {NEAREST}.")
+
+    @property
+    def thin_axes(self) -> tuple[int, ...]:
+        """The axes along which a membrane is resolved: not z, if sections are thick."""
+        return (0, 1, 2) if self.voxel_size.is_isotropic else (1, 2)
+
+    def boundaries(self) -> np.ndarray:
+        """Each voxel's probability of lying on a membrane."""
+        return 1 - self.interior(self.thin_axes)
+
+    def section(self, z: int) -> "Affinities":
+        return Affinities(self.values[:, z : z + 1], self.offsets, self.voxel_size)
 
     def interior(self, axes: tuple[int, ...]) -> np.ndarray:
         """Each voxel's mean affinity to its neighbours along `axes`: low on membranes."""

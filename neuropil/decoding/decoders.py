@@ -1,6 +1,7 @@
 """The decoders behind one interface, and the search for their thresholds."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Literal
 
@@ -8,22 +9,36 @@ import numpy as np
 
 from neuropil.decoding.affinities import Affinities
 from neuropil.decoding.agglomeration import MergeTree, agglomerate
+from neuropil.decoding.filling import grow_segments
 from neuropil.decoding.multicut import multicut
 from neuropil.decoding.mutex import mutex_watershed
 from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.watershed import supervoxels
+from neuropil.decoding.zlateski import BasinGraph, Zlateski, basins, connected_components
 
-Decoder = Literal["mean", "quantile", "mutex", "multicut"]
+Decoder = Literal["mean", "quantile", "mutex", "multicut", "components", "zlateski"]
+
+_ZLATESKI = Zlateski()
+SINGLE_LINKAGE: tuple[Decoder, ...] = ("components", "zlateski")
+"""One strong edge merges two objects, so these need thresholds near 1."""
+LINKAGE_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99)
+_SIZES = (16, 64, 256, 1024, 4096)
 
 
 class Decoding:
     """Decodes one set of affinities in any way, sharing the work between thresholds."""
 
     def __init__(
-        self, affinities: Affinities, seed_threshold: float = 0.75, quantile: float = 0.75
+        self,
+        affinities: Affinities,
+        seed_threshold: float = 0.75,
+        quantile: float = 0.75,
+        fill: bool = True,
     ) -> None:
         self.affinities, self.seed_threshold, self.quantile = affinities, seed_threshold, quantile
+        self.fill = fill
         self._trees: dict[Decoder, MergeTree] = {}
+        self._basins: dict[tuple[float, float], BasinGraph] = {}
 
     @cached_property
     def supervoxels(self) -> np.ndarray:
@@ -33,8 +48,30 @@ class Decoding:
     def graph(self) -> RegionGraph:
         return RegionGraph.of(self.supervoxels, self.affinities)
 
-    def labels(self, decoder: Decoder, threshold: float) -> np.ndarray:
+    @cached_property
+    def _boundaries(self) -> np.ndarray:
+        return self.affinities.boundaries()
+
+    @cached_property
+    def _sections(self) -> list["Decoding"]:
+        sections = map(self.affinities.section, range(self.affinities.values.shape[1]))
+        return [Decoding(each, self.seed_threshold, self.quantile, self.fill) for each in sections]
+
+    def section_labels(
+        self, decoder: Decoder, threshold: float, zlateski: Zlateski = _ZLATESKI
+    ) -> np.ndarray:
+        """Each section decoded on its own. No id occurs in two sections."""
+        labels = np.concatenate([s.labels(decoder, threshold, zlateski) for s in self._sections])
+        used = np.cumsum(labels.max(axis=(1, 2)))[:-1, None, None]
+        np.add(labels[1:], used, out=labels[1:], where=labels[1:] != 0)
+        return labels
+
+    def labels(
+        self, decoder: Decoder, threshold: float, zlateski: Zlateski = _ZLATESKI
+    ) -> np.ndarray:
         """uint64 ids from 1. `threshold` is an affinity: a higher one merges less."""
+        if decoder in SINGLE_LINKAGE:
+            return self._single_linkage(decoder, threshold, zlateski)
         if decoder == "mutex":
             return mutex_watershed(self.affinities, threshold)
         if decoder == "multicut":
@@ -46,6 +83,18 @@ class Decoding:
             clusters = self._trees[decoder].cut(threshold)
         ids = np.unique(clusters[1:], return_inverse=True)[1] + 1  # there is no supervoxel 0
         return np.append(0, ids).astype(np.uint64)[self.supervoxels]
+
+    def _single_linkage(self, decoder: Decoder, threshold: float, zlateski: Zlateski) -> np.ndarray:
+        values, levels = self.affinities.values[:3], (zlateski.low, zlateski.high)
+        if decoder == "components":
+            labels = connected_components(values, threshold)
+        else:
+            if levels not in self._basins:
+                self._basins[levels] = BasinGraph.of(basins(values, *levels), values)
+            labels = self._basins[levels].merge(zlateski, threshold)
+        if not self.fill:
+            return labels
+        return grow_segments(labels, self._boundaries, 0 not in self.affinities.thin_axes)
 
 
 def search_threshold(error: Callable[[float], float], decoder: Decoder) -> tuple[float, float]:
@@ -62,7 +111,21 @@ def search_threshold(error: Callable[[float], float], decoder: Decoder) -> tuple
         chosen = min(errors, key=lambda threshold: (errors[threshold], -threshold))
         return chosen, float(errors[chosen])
 
+    if decoder in SINGLE_LINKAGE:
+        return best(LINKAGE_THRESHOLDS, [0])
     if decoder in ("mutex", "multicut"):
         rough, _ = best([0.25, 0.5, 0.75], [0])
         return best([rough - 0.125, rough, rough + 0.125], [0])
     return best([n / 20 for n in range(2, 19)], [-0.05, 0, 0.05])
+
+
+def search_zlateski(
+    error: Callable[[float, Zlateski], float], settings: Zlateski
+) -> tuple[float, Zlateski]:
+    """A line search for the threshold, for the size unless it is set, and for the first again."""
+    error = cache(error)
+    sizes = _SIZES if settings.size is None else [settings.size]
+    candidates = [replace(settings, size=size) for size in sizes]
+    first, _ = search_threshold(lambda t: error(t, candidates[len(sizes) // 2]), "zlateski")
+    chosen = min(candidates, key=lambda each: np.nan_to_num(error(first, each), nan=np.inf))
+    return search_threshold(lambda t: error(t, chosen), "zlateski")[0], chosen

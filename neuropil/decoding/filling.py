@@ -1,5 +1,6 @@
 """Giving every voxel a segment."""
 
+import bioimage_cpp as bic
 import numpy as np
 from scipy import ndimage
 
@@ -12,3 +13,10 @@ def nearest_segments(labels: np.ndarray, voxel_size: VoxelSize) -> tuple[np.ndar
         return labels, np.zeros(labels.shape)
     distance, nearest = ndimage.distance_transform_edt(labels == 0, voxel_size, return_indices=True)
     return labels[tuple(nearest)], distance
+
+
+def grow_segments(labels: np.ndarray, boundaries: np.ndarray, by_section: bool) -> np.ndarray:
+    """Let segments grow into 0 until they meet, on the ridges of a boundary map."""
+    if by_section:
+        return np.stack(list(map(bic.segmentation.watershed, boundaries, labels)))
+    return bic.segmentation.watershed(boundaries, labels)

@@ -19,5 +19,4 @@ def mutex_watershed(affinities: Affinities, threshold: float) -> np.ndarray:
     if not large.any():
         return labels
     seeds = np.where(large, np.cumsum(large), 0).astype(np.uint64)[labels]
-    axes = (0, 1, 2) if affinities.voxel_size.is_isotropic else (1, 2)
-    return bic.segmentation.watershed(1 - affinities.interior(axes), seeds)
+    return bic.segmentation.watershed(affinities.boundaries(), seeds)

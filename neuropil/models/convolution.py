@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 _SMALL = 20480  # PyTorch's limit on batch x channels x z x y
 
@@ -11,17 +12,21 @@ _SMALL = 20480  # PyTorch's limit on batch x channels x z x y
 class Conv3d(nn.Conv3d):
     """On a CPU, PyTorch gives one small float32 input to a kernel many times slower than oneDNN."""
 
-    def forward(self, input: Tensor) -> Tensor:
+    def forward(self, input: Tensor, dilation: tuple[int, ...] | None = None) -> Tensor:
+        if self.padding_mode != "zeros":
+            return super().forward(input)
         small = len(input) == 1 and math.prod(input.shape[:4]) <= _SMALL
         plain = (
             input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
         )
+        weight, bias, dilation = self.weight, self.bias, dilation or self.dilation
+        layout = self.stride, self.padding, dilation, self.groups
         if not (small and plain and torch.backends.mkldnn.is_available()):
-            return super().forward(input)
+            return functional.conv3d(input, weight, bias, *layout)
         if torch.is_grad_enabled():  # only oneDNN's own layout also steers the backward pass
-            output = super().forward(input.to_mkldnn()).to_dense()
+            output = functional.conv3d(input.to_mkldnn(), weight, bias, *layout).to_dense()
             return output.contiguous(memory_format=torch.channels_last_3d)
         padding = list(map(int, self.padding))
         return torch.mkldnn_convolution(
-            input, self.weight, self.bias, padding, self.stride, self.dilation, self.groups
+            input, weight, bias, padding, self.stride, dilation, self.groups
         )

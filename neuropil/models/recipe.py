@@ -8,6 +8,7 @@ import torch
 from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 
 from neuropil.errors import UserError
+from neuropil.models.muon import Muon
 from neuropil.volumes import Shape
 
 
@@ -18,7 +19,7 @@ class Recipe:
     patch: Shape | None = None
     """By default the model chooses."""
     batch_size: int = 2
-    optimizer: Literal["adamw", "sgd"] = "adamw"
+    optimizer: Literal["adamw", "muon", "sgd"] = "adamw"
     learning_rate: float = 4e-3
     momentum: float = 0.9
     weight_decay: float = 0.01
@@ -40,7 +41,8 @@ class Recipe:
             optimizer = torch.optim.SGD(parameters, rate, self.momentum, weight_decay=decay)
         else:
             betas = (self.momentum, 0.99)
-            optimizer = torch.optim.AdamW(parameters, rate, betas, weight_decay=decay, foreach=True)
+            kind = Muon if self.optimizer == "muon" else torch.optim.AdamW
+            optimizer = kind(parameters, rate, betas, weight_decay=decay, foreach=True)
 
         def factor(step: int) -> float:
             rising = min(1.0, (step + 1) / max(1.0, self.warmup * steps))

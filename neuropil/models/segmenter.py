@@ -1,10 +1,11 @@
 """The contract between a family of models and everything else."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from neuropil.datamodules.sampling import PatchRequest
 from neuropil.hardware import Precision, autocast
 from neuropil.models.recipe import Recipe
 from neuropil.volumes import Box, Shape, Volume
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -47,20 +50,28 @@ class Segmenter(LightningModule, ABC):
 
     A subclass takes these four arguments, and annotates the last three with its own frozen
     dataclasses. Configs are checked against those, and a checkpoint stores all four.
+    A model that builds on another's output also takes that one, as `earlier`.
     """
 
     maps: ClassVar[tuple[str, ...]] = ()
     """The by-products that `segment` can return. Each is an output option of `infer.py`."""
 
     def __init__(
-        self, preprocessing: Preprocessing, architecture: Any, recipe: Recipe, settings: Any
+        self,
+        preprocessing: Preprocessing,
+        architecture: Any,
+        recipe: Recipe,
+        settings: Any,
+        earlier: "Segmenter | None" = None,
     ) -> None:
         super().__init__()
         self.preprocessing = preprocessing
         self.architecture = architecture  # what the weights depend on
         self.recipe = recipe  # what only training depends on
         self.settings = settings  # what only `segment` depends on: the options of infer.py
+        self.earlier = earlier  # trained first, then fixed, and stored in the same checkpoint
         self.precision: Precision = "auto"
+        self._memory: dict[Any, Any] | None = None
 
     @property
     @abstractmethod
@@ -77,6 +88,13 @@ class Segmenter(LightningModule, ABC):
 
     def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
         """Replace `settings` with those that do best on the validation blocks."""
+
+    def start_from_earlier(self) -> None:
+        """Take over weights from the trained earlier stage. Called once, before training."""
+
+    def feature_maps(self, block: Block) -> dict[str, np.ndarray]:
+        """Hidden layers (map, y, x) in the first section of the core, for the report."""
+        return {}
 
     def map_attributes(self, name: str) -> dict[str, Any]:
         """What a reader needs to know about one of the `maps`. Stored beside it."""
@@ -113,8 +131,29 @@ class Segmenter(LightningModule, ABC):
             for module, training in modes:
                 module.training = training
 
+    @contextmanager
+    def remembering(self, memory: dict[Any, Any]) -> Iterator[None]:
+        """Keep what `recall` computes in `memory`, which holds for one set of weights."""
+        self._memory = memory
+        try:
+            yield
+        finally:
+            self._memory = None
+
+    def recall(self, compute: Callable[[], T], image: np.ndarray, core: Box) -> T:
+        """What the network makes of an image. While a run tunes, it is computed only once."""
+        if self._memory is None:
+            return compute()
+        key = (hashlib.sha256(np.ascontiguousarray(image)).digest(), image.shape, core)
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return self._memory[key]
+
     def validation_step(self, batch: Any, index: int) -> None:
         """Nothing: the pipeline segments and scores whole stacks, for every model alike."""
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        return self.recipe.optimizers(self.parameters(), self.trainer.max_steps)
+        if self.earlier:
+            self.earlier.requires_grad_(False)
+        own = [each for name, each in self.named_parameters() if not name.startswith("earlier.")]
+        return self.recipe.optimizers(own, self.trainer.max_steps)

@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
+from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
+from neuropil.models.segmenter import Segmenter
 
 T = TypeVar("T")
 
@@ -35,6 +37,28 @@ def build(config: Mapping[str, Any], base: type[T], name: str, **given: Any) -> 
     _check_names(options, list(inspect.signature(target).parameters), name)
     parsed = {key: parse(hints[key], value, f"{name}.{key}") for key, value in options.items()}
     return target(**parsed, **given)
+
+
+def build_model(
+    config: Mapping[str, Any], preprocessing: Preprocessing, name: str = "model"
+) -> Segmenter:
+    """A model and its earlier stages, all untrained."""
+    options, given = dict(config), {}
+    if stage := options.pop("earlier", None):
+        if not isinstance(stage, Mapping):
+            raise UserError(f"{name}.earlier holds options. Give a checkpoint as earlier={stage}.")
+        given["earlier"] = build_model(stage, preprocessing, f"{name}.earlier")
+        check_earlier(locate(options.get("_target_", ""), Segmenter), given["earlier"])
+    return build(options, Segmenter, name, preprocessing=preprocessing, **given)
+
+
+def check_earlier(later: type[Segmenter], earlier: Segmenter) -> None:
+    """A model's constructor says in its annotations what it can build on."""
+    if not isinstance(earlier, typing.get_type_hints(later.__init__).get("earlier", ())):
+        raise UserError(
+            f"The class {type(earlier).__name__} cannot be an earlier stage of {later.__name__}. "
+            "Choose another model, or leave out earlier."
+        )
 
 
 def locate(path: str, base: type[T]) -> type[T]:

@@ -1,7 +1,7 @@
 """Checkpoints: one file from which a model is rebuilt. docs/formats.md has the layout."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,23 +12,31 @@ import neuropil
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.models.segmenter import Segmenter
-from neuropil.pipeline.building import build, parse, plain
+from neuropil.pipeline.building import build_model, check_earlier, parse, plain
 from neuropil.volumes.atomic import atomic
 
 CHECKPOINT_FORMAT = 1
 SHIPPED = Path(neuropil.__file__).parent / "weights"
 
+Trust = bool | Collection[str]
+"""Whether classes outside neuropil may be imported, or which."""
+
 
 def describe(model: Segmenter, config: Mapping[str, Any]) -> dict[str, Any]:
     """The `neuropil` entry of a checkpoint. `config` is kept for the record alone."""
-    parts = {name: plain(getattr(model, name)) for name in ("architecture", "recipe", "settings")}
     return {
         "format": CHECKPOINT_FORMAT,
         "version": neuropil.__version__,
-        "model": {"_target_": f"{type(model).__module__}.{type(model).__name__}", **parts},
+        "model": _stage(model),
         "preprocessing": plain(model.preprocessing),
         "config": dict(config),
     }
+
+
+def _stage(model: Segmenter) -> dict[str, Any]:
+    parts = {name: plain(getattr(model, name)) for name in ("architecture", "recipe", "settings")}
+    earlier = {"earlier": _stage(model.earlier)} if model.earlier else {}
+    return {"_target_": f"{type(model).__module__}.{type(model).__name__}", **parts, **earlier}
 
 
 def save_model(model: Segmenter, path: Path, config: Mapping[str, Any], step: int = 0) -> None:
@@ -71,24 +79,36 @@ def read_checkpoint(name: "str | os.PathLike[str]") -> dict[str, Any]:
     return checkpoint
 
 
-def load_model(name: "str | os.PathLike[str]", trust: bool = False) -> Segmenter:
+def load_model(name: "str | os.PathLike[str]", trust: Trust = False) -> Segmenter:
     """Rebuild a model, on the CPU. Classes outside neuropil are imported only with `trust`."""
     checkpoint = read_checkpoint(name)
     header = checkpoint["neuropil"]
-    target = header["model"]["_target_"]
-    if not (trust or target.startswith("neuropil.models.")):
-        raise UserError(
-            f"{name} needs {target}, which is not part of neuropil. Importing it runs its code. "
-            "If you trust the file, add trust=true."
-        )
+    _check_trust(name, header["model"], trust)
     preprocessing = parse(Preprocessing, header["preprocessing"], "preprocessing")
-    model = build(header["model"], Segmenter, "model", preprocessing=preprocessing)
+    model = build_model(header["model"], preprocessing)
     model.load_state_dict(checkpoint["state_dict"])
     return model.eval()
 
 
-def start_from(name: str, config: Mapping[str, Any], preprocessing: Preprocessing) -> Segmenter:
-    """The model that `config` describes, with the architecture and weights of a checkpoint.
+def classes_in(stage: Mapping[str, Any] | None) -> list[str]:
+    """Those that a model's config names, for itself and its earlier stages."""
+    return [stage["_target_"], *classes_in(stage.get("earlier"))] if stage else []
+
+
+def _check_trust(name: "str | os.PathLike[str]", stage: Mapping[str, Any], trust: Trust) -> None:
+    for target in classes_in(stage):
+        trusted = target in trust if isinstance(trust, Collection) else trust
+        if not (trusted or target.startswith("neuropil.models.")):
+            raise UserError(
+                f"{name} needs {target}, which is not part of neuropil. Importing it runs its "
+                "code. If you trust the file, add trust=true."
+            )
+
+
+def start_from(
+    name: str, config: Mapping[str, Any], preprocessing: Preprocessing, trust: Trust = False
+) -> Segmenter:
+    """The model of `config`, with the architecture, weights and earlier stage of a checkpoint.
 
     It also keeps the checkpoint's fixed mean and deviation, unless `preprocessing` has its own.
     """
@@ -101,7 +121,26 @@ def start_from(name: str, config: Mapping[str, Any], preprocessing: Preprocessin
         )
     if preprocessing.mean is None:
         preprocessing = replace(preprocessing, mean=prepared["mean"], std=prepared["std"])
-    options = {**config, "architecture": stored["architecture"]}
-    model = build(options, Segmenter, "model", preprocessing=preprocessing)
+    _check_trust(name, stored.get("earlier"), trust)
+    options = {**config, "architecture": stored["architecture"], "earlier": stored.get("earlier")}
+    model = build_model(options, preprocessing)
     model.load_state_dict(checkpoint["state_dict"])
     return model
+
+
+def build_on(
+    model: Segmenter, name: "str | os.PathLike[str]", trust: Trust, take_weights: bool = True
+) -> None:
+    """Make a checkpoint the earlier stage of `model`. Both see the same prepared image."""
+    earlier = load_model(name, trust)
+    check_earlier(type(model), earlier)
+    for option in ("downscale", "mean", "std"):
+        theirs = getattr(earlier.preprocessing, option)
+        if theirs != getattr(model.preprocessing, option):
+            raise UserError(
+                f"earlier={name} was trained on images prepared otherwise. "
+                f"Add data.{option}={'null' if theirs is None else theirs}."
+            )
+    model.earlier = earlier
+    if take_weights:
+        model.start_from_earlier()

@@ -7,6 +7,7 @@ from pathlib import Path
 from neuropil.errors import UserError
 from neuropil.metrics import Conventions, SkeletonScores
 from neuropil.metrics.scorer import Scorer
+from neuropil.pipeline.line_search import search_map
 from neuropil.pipeline.scoring import as_json
 from neuropil.report.page import Comparison, render_report
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
@@ -34,6 +35,7 @@ class Evaluation:
     voxel_size: VoxelSize | None
     conventions: Conventions
     overwrite: bool
+    line_search: bool = False
 
 
 def evaluate(job: Evaluation) -> str:
@@ -42,6 +44,8 @@ def evaluate(job: Evaluation) -> str:
     report = _destination(job.report, ".html", job.overwrite)
     if not job.truth and (report or job.skeletons in (None, *_FROM_TRUTH)):
         raise UserError("Give truth=..., or, without a report, a tracing as skeletons=...")
+    if job.line_search and (report or job.skeletons):
+        raise UserError("line_search=true gives no report or skeleton scores. Leave those out.")
     if job.voxel_size and not job.voxel_size.is_valid:
         raise UserError(f"voxel_size must be positive, not {job.voxel_size}.")
     prediction = open_volume(job.prediction)
@@ -52,10 +56,16 @@ def evaluate(job: Evaluation) -> str:
         raise UserError(f"{image.name} has shape {image.shape}, not {prediction.shape}.")
     voxel_size = job.voxel_size or (truth and truth.voxel_size) or prediction.voxel_size
 
+    if truth and job.truth_mapping:
+        truth = map_ids(truth, open_volume(job.truth_mapping))
+    if truth and job.line_search:
+        text = as_json({"sections": search_map(prediction, truth, mask)}, job.conventions)
+        if output:
+            write_text(output, text)
+        return text
+
     scores: dict[str, float] = {}
     if truth:
-        if job.truth_mapping:
-            truth = map_ids(truth, open_volume(job.truth_mapping))
         scorer = Scorer(job.conventions)
         scorer.add(prediction, replace(truth, voxel_size=voxel_size), mask)
         scores = scorer.compute()

@@ -76,7 +76,13 @@ def _apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: li
         if name not in settings:
             hint = suggest(name, [*settings, *also_known])
             raise UserError(f"There is no option {name} for this checkpoint. {hint}")
-    model.settings = parse(type(model.settings), settings | dict(options))
+    model.settings = parse(type(model.settings), _merged(settings, options))
+
+
+def _merged(stored: Any, given: Any) -> Any:
+    if isinstance(stored, Mapping) and isinstance(given, Mapping):
+        return {**stored, **{name: _merged(stored.get(name), given[name]) for name in given}}
+    return given
 
 
 def _apply_grey_values(model: Segmenter, job: Inference, region: Volume) -> None:

@@ -124,3 +124,8 @@ def start_wandb(
         run = start("offline")
     run.define_metric("*", step_metric="trainer/global_step")
     return WandbLogger(experiment=run)
+
+
+def for_earlier_stage(logger: WandbLogger) -> WandbLogger:
+    """Logs to the same run, under names that start with `earlier`."""
+    return WandbLogger(experiment=logger.experiment, prefix=f"{logger._prefix}earlier")

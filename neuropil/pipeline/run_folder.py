@@ -11,7 +11,7 @@ from neuropil.pipeline.checkpoints import read_checkpoint
 from neuropil.volumes.atomic import check_writable, write_text
 
 # Everything else may change when a run resumes: budget, hardware, paths, decoding.
-_FIXED = ("data", "model", "init", "seed", "criterion", "skeletons", "skeleton_unit")
+_FIXED = ("data", "model", "init", "earlier", "seed", "criterion", "skeletons", "skeleton_unit")
 _FREE = ("data.root", "data.mirror", "data.workers", "model.settings")
 _HEADER = "# The config of a neuropil run.\n"
 
@@ -25,6 +25,7 @@ class RunFolder:
         self.metrics = path / "metrics.csv"
         self.scores = path / "scores.json"
         self.report = path / "report.html"
+        self.earlier = path / "earlier"
         self.wandb_id = path / "wandb_id.txt"
 
     def should_resume(self, config: Mapping[str, Any], resume: bool, overwrite: bool) -> bool:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from pydantic import NonNegativeInt, PositiveInt
 from pytorch_lightning import Callback, Trainer
@@ -20,9 +19,8 @@ from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.stacks import Splits
 from neuropil.errors import UserError
 from neuropil.hardware import choose_device, choose_dtype
-from neuropil.metrics import Conventions
 from neuropil.models.segmenter import Segmenter
-from neuropil.pipeline.building import build, parse
+from neuropil.pipeline.building import build, build_model, parse
 from neuropil.pipeline.callbacks import (
     LastCheckpoint,
     Progress,
@@ -32,27 +30,20 @@ from neuropil.pipeline.callbacks import (
     record,
 )
 from neuropil.pipeline.checkpoints import (
-    describe,
+    build_on,
+    classes_in,
+    load_model,
     read_checkpoint,
-    save_model,
     start_from,
-    write_checkpoint,
 )
-from neuropil.pipeline.loggers import MetricsFile, WandbSettings, read_metrics, start_wandb
+from neuropil.pipeline.finishing import finish
+from neuropil.pipeline.loggers import MetricsFile, WandbSettings, for_earlier_stage, start_wandb
 from neuropil.pipeline.run_folder import RunFolder
 from neuropil.pipeline.scoring import (
     SKELETON_CRITERIA,
     Criterion,
     add_skeletons,
-    as_json,
-    error_of,
-    score_stacks,
-    summarise,
-    tune,
 )
-from neuropil.report.page import Comparison, render_report
-from neuropil.volumes import Volume
-from neuropil.volumes.atomic import write_text
 from neuropil.volumes.skeletons import SkeletonUnit
 
 log = logging.getLogger(__name__)
@@ -82,53 +73,117 @@ class Training:
     test: bool
     resume: bool
     overwrite: bool
+    earlier: str | None = None
+    earlier_steps: PositiveInt | None = None
+    trust: bool = False
 
 
 def train(config: Mapping[str, Any]) -> dict[str, Any]:
     """Train, tune and score as a resolved config says. Returns what scores.json holds."""
     job = parse(Training, config)
-    folder = RunFolder(Path(job.run_dir).expanduser())
-    resuming = folder.should_resume(config, job.resume, job.overwrite)
     data = build(job.data, StackDataModule, "data")
+    stage = _Stage(config, data)
+    stage.begin()
+    with _tracking(stage) as wandb:
+        scores = stage.run(wandb)
+        if wandb:
+            name, best = f"model-{wandb.experiment.id}", stage.folder.best
+            wandb.experiment.log_artifact(best, name, type="model", aliases=["best"])
+    return scores
+
+
+class _Stage:
+    """One model's training. Making it checks all that can be, and changes no file."""
+
+    def __init__(self, config: Mapping[str, Any], data: StackDataModule) -> None:
+        job = parse(Training, config)
+        self.config, self.job, self.data = config, job, data
+        self.folder = folder = RunFolder(Path(job.run_dir).expanduser())
+        self.resuming = folder.should_resume(config, job.resume, job.overwrite)
+        self.step = read_checkpoint(folder.last)["global_step"] if self.resuming else 0
+        self.splits = _splits(job, data)
+        self.trust = job.trust or classes_in(job.model)
+        self.model = self._model()
+        callbacks = [
+            StepSeed(job.seed),
+            Validation(self.splits.validation, job.criterion, folder, config),
+            LastCheckpoint(folder.last, config, job.checkpoint_every),
+        ]
+        self.trainer = _trainer(job.trainer, callbacks)
+        if self.trainer.precision == "32-true":
+            self.model.precision = 32
+        self._serve()
+        given = self.resuming or job.init or job.earlier
+        self.earlier = self._earlier_stage() if self.model.earlier and not given else None
+
+    def _model(self) -> Segmenter:
+        job, preprocessing = self.job, self.data.preprocessing
+        torch.manual_seed(job.seed)
+        if job.init:
+            model = start_from(job.init, job.model, preprocessing, self.trust)
+        else:
+            model = build_model(job.model, preprocessing)
+        if self.resuming and (model.earlier or job.earlier):
+            model.earlier = load_model(self.folder.last, self.trust).earlier
+        elif job.earlier:
+            build_on(model, job.earlier, self.trust, take_weights=not job.init)
+        return model
+
+    def _earlier_stage(self) -> "_Stage":
+        """A run of its own in a subfolder, with the same data and options."""
+        job, folder = self.job, RunFolder(self.folder.earlier)
+        changes = {
+            "model": job.model["earlier"],
+            "trainer": job.trainer | {"max_steps": job.earlier_steps or self.trainer.max_steps},
+            "run_dir": str(folder.path),
+            "resume": folder.last.exists() and not job.overwrite,
+            "test": False,
+        }
+        return _Stage({**self.config, **changes}, self.data)
+
+    def _serve(self) -> None:
+        self.data.serve(self.model.patch_request(), self.model.preprocessing, self.job.seed)
+
+    def _is_done(self) -> bool:
+        return self.resuming and self.folder.scores.exists()
+
+    def begin(self) -> None:
+        if self.trainer.is_global_zero:
+            self.folder.begin(self.config, self.resuming)
+        if self.earlier and not self.earlier._is_done():
+            self.earlier.begin()
+
+    def run(self, wandb: WandbLogger | None) -> dict[str, Any]:
+        trainer, folder, model = self.trainer, self.folder, self.model
+        if self.earlier:
+            if not self.earlier._is_done():
+                self.earlier.run(for_earlier_stage(wandb) if wandb else None)
+            build_on(model, self.earlier.folder.best, self.trust)
+            self._serve()
+        if trainer.is_global_zero:
+            action = f"Resuming at step {self.step}" if self.resuming else "Training"
+            log.info("%s in %s", action, folder.path)
+        trainer.loggers = [MetricsFile(folder.metrics, self.step), *([wandb] if wandb else [])]
+        if self.step < trainer.max_steps:
+            _fit(trainer, model, self.data, folder.last if self.resuming else None)
+        if not trainer.is_global_zero:
+            return {}
+        model.to(trainer.strategy.root_device)
+        scores = finish(model, self.splits, self.job.criterion, folder, self.config)
+        step = max(self.step, trainer.global_step)
+        record(trainer, "tuned", {k: v for k, v in scores.items() if isinstance(v, float)}, step)
+        if self.job.test:
+            record(trainer, "test", scores["test"], step)
+        return scores
+
+
+def _splits(job: Training, data: StackDataModule) -> Splits:
     if job.test and not data.splits.test:
         raise UserError("This dataset has no test volume (docs/data.md). Leave out test=true.")
     splits = data.splits if job.test else replace(data.splits, test=())
     if job.skeletons or job.criterion in SKELETON_CRITERIA:
-        splits = add_skeletons(splits, job.skeletons, job.skeleton_unit)
-    torch.manual_seed(job.seed)
-    if job.init:
-        model = start_from(job.init, job.model, data.preprocessing)
-    else:
-        model = build(job.model, Segmenter, "model", preprocessing=data.preprocessing)
-    callbacks = [
-        StepSeed(job.seed),
-        Validation(splits.validation, job.criterion, folder, config),
-        LastCheckpoint(folder.last, config, job.checkpoint_every),
-    ]
-    trainer = _trainer(job.trainer, callbacks)
-    if trainer.precision == "32-true":
-        model.precision = 32
-    data.serve(model.patch_request(), model.preprocessing, job.seed)
-
-    step = read_checkpoint(folder.last)["global_step"] if resuming else 0
-    if trainer.is_global_zero:
-        folder.begin(config, resuming)
-        log.info("%s in %s", f"Resuming at step {step}" if resuming else "Training", folder.path)
-    with _tracking(trainer, job.logger, folder, config, step) as wandb:
-        if step < trainer.max_steps:
-            _fit(trainer, model, data, folder.last if resuming else None)
-        if not trainer.is_global_zero:
-            return {}
-        model.to(trainer.strategy.root_device)
-        scores = _finish(model, splits, job, folder, config)
-        step = max(step, trainer.global_step)
-        record(trainer, "tuned", {k: v for k, v in scores.items() if isinstance(v, float)}, step)
-        if job.test:
-            record(trainer, "test", scores["test"], step)
-        if wandb:
-            name = f"model-{wandb.experiment.id}"
-            wandb.experiment.log_artifact(folder.best, name, type="model", aliases=["best"])
-    return scores
+        return add_skeletons(splits, job.skeletons, job.skeleton_unit)
+    return splits
 
 
 def _trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trainer:
@@ -161,15 +216,10 @@ def _trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trainer:
 
 
 @contextmanager
-def _tracking(
-    trainer: Trainer,
-    settings: WandbSettings,
-    folder: RunFolder,
-    config: Mapping[str, Any],
-    step: int,
-) -> Iterator[WandbLogger | None]:
-    wandb = start_wandb(settings, folder, config) if trainer.is_global_zero else None
-    trainer.loggers = [MetricsFile(folder.metrics, step), *([wandb] if wandb else [])]
+def _tracking(last: _Stage) -> Iterator[WandbLogger | None]:
+    """One wandb run for all stages."""
+    settings, first_rank = last.job.logger, last.trainer.is_global_zero
+    wandb = start_wandb(settings, last.folder, last.config) if first_rank else None
     exit_code = 1
     try:
         yield wandb
@@ -183,61 +233,9 @@ def _fit(trainer: Trainer, model: Segmenter, data: StackDataModule, last: Path |
     with warnings.catch_warnings():
         # The datamodule chooses its workers, and finds its place again from the step.
         warnings.filterwarnings("ignore", ".*(many workers|before the epoch ended|LeafSpec).*")
+        warnings.filterwarnings("ignore", ".*in eval mode")  # as an earlier stage should be
         try:
             trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
         except SIGTERMException:  # it would exit with 0, as if the run were done
             log.warning("Terminated. Repeat the command with this run_dir to carry on.")
             raise SystemExit(128 + signal.SIGTERM) from None
-
-
-def _choose(
-    model: Segmenter, splits: Splits, job: Training, folder: RunFolder, config: Mapping[str, Any]
-) -> tuple[int, list[np.ndarray]]:
-    """Tune the last and the best checkpoint, and make the better one best.ckpt and `model`.
-
-    The best one was picked at untuned settings, so the last may yet overtake it.
-    Returns the step, and the labels of the validation stacks.
-    """
-    last, best = read_checkpoint(folder.last), read_checkpoint(folder.best)
-    untuned, candidates = model.settings, []
-    for checkpoint in [last] if best["global_step"] == last["global_step"] else [last, best]:
-        log.info("Tuning the model of step %d on the validation data", checkpoint["global_step"])
-        model.load_state_dict(checkpoint["state_dict"])
-        model.settings = untuned
-        tune(model, splits.validation, job.criterion)
-        if checkpoint is last:
-            write_checkpoint(last | {"neuropil": describe(model, config)}, folder.last)
-        labels = [model.segment(stack.image).labels for stack in splits.validation]
-        error = error_of(score_stacks(splits.validation, labels), job.criterion)
-        candidates.append((error, checkpoint, model.settings, labels))
-    _, best, model.settings, labels = min(candidates, key=lambda candidate: candidate[0])
-    model.load_state_dict(best["state_dict"])
-    save_model(model, folder.best, config, best["global_step"])
-    return best["global_step"], labels
-
-
-def _finish(
-    model: Segmenter, splits: Splits, job: Training, folder: RunFolder, config: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Settle on the best model, score it and report on it."""
-    step, labels = _choose(model, splits, job, folder, config)
-    columns = {"validation": score_stacks(splits.validation, labels)}
-    if job.test:
-        predicted = [model.segment(stack.image).labels for stack in splits.test]
-        columns["test"] = score_stacks(splits.test, predicted)
-    for split, column in columns.items():
-        log.info("%s: %s", split.capitalize(), summarise(column))
-
-    shown = splits.validation[0]
-    comparison = Comparison(
-        Volume(labels[0]), shown.labels, shown.image, shown.mask, shown.voxel_size, shown.origin
-    )
-    title, curves = folder.path.resolve().name, read_metrics(folder.metrics)
-    page = render_report(
-        title, columns, Conventions(), comparison, curves, folder.config.read_text()
-    )
-    write_text(folder.report, page)
-    scores = {**columns.pop("validation"), "split": "validation", "step": step}
-    write_text(folder.scores, as_json(scores | columns, Conventions()))  # last: marks the run done
-    log.info("Wrote %s and %s", folder.best, folder.report)
-    return scores | columns

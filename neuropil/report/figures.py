@@ -32,6 +32,10 @@ def curves_uri(rows: Sequence[Mapping[str, float]]) -> str:
         axes.spines[["top", "right"]].set_visible(False)
         if len(names) > 1:
             axes.legend(frameon=False)
+    return figure_uri(figure)
+
+
+def figure_uri(figure: Figure) -> str:
     figure.savefig(file := io.BytesIO(), format="png", dpi=130)
     return _uri(file, "png")
 

@@ -8,9 +8,10 @@ import jinja2
 import numpy as np
 
 from neuropil.metrics import Conventions
-from neuropil.report.figures import curves_uri, picture_uri
+from neuropil.report.figures import curves_uri, figure_uri, picture_uri
 from neuropil.report.mistakes import Mistake, worst_mistakes
-from neuropil.report.overlays import central_plane, panels
+from neuropil.report.overlays import central_plane, greys, panels
+from neuropil.report.precision_recall import precision_recall
 from neuropil.volumes import Box, Shape, Volume, VoxelSize
 
 _PAGES = jinja2.Environment(
@@ -19,6 +20,7 @@ _PAGES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
 )
 _CLOSE_UP = 80  # pixels on each side of a mistake
+_FEATURE_MAPS = 8
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ def render_report(
     comparison: Comparison,
     curves: Sequence[Mapping[str, float]] = (),
     config: str = "",
+    line_search: Mapping[str, Any] | None = None,
+    feature_maps: Mapping[str, np.ndarray] | None = None,
 ) -> str:
     """A page that needs no other file. `scores` has one column for each volume or split."""
     size = comparison.voxel_size or VoxelSize(1, 1, 1)
@@ -55,7 +59,15 @@ def render_report(
         views=[_view(comparison, axis, size) for axis in (0, 1)],
         mistakes=[_close_up(comparison, mistake) for mistake in mistakes],
         config=config,
+        line_search=line_search,
+        precision_recall=line_search and figure_uri(precision_recall({title: line_search})),
+        feature_maps={name: _mosaic(maps) for name, maps in (feature_maps or {}).items()},
     )
+
+
+def _mosaic(maps: np.ndarray) -> list[str]:
+    """The first few maps of a layer. The same ones are shown for each stage, to be compared."""
+    return [picture_uri(greys(each)) for each in maps[:_FEATURE_MAPS]]
 
 
 def _pictures(comparison: Comparison, plane: Box, axis: int) -> list[np.ndarray]:

@@ -11,8 +11,7 @@ from rig import REPOSITORY, TINY_PHANTOM, refusal, run
 from neuropil.cli.main import COMMANDS
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.preprocessing import Preprocessing
-from neuropil.models.segmenter import Segmenter
-from neuropil.pipeline.building import build, parse
+from neuropil.pipeline.building import build, build_model, parse
 from neuropil.pipeline.training import Training
 from neuropil.volumes import VoxelSize, open_volume
 
@@ -31,7 +30,7 @@ def test_every_config_composes_and_builds(choice):
         config = hydra.compose("train", [choice, "run_dir=a", *given])
     job = parse(Training, OmegaConf.to_container(config, resolve=True))
     assert build(job.data, StackDataModule, "data").downscale >= 1
-    model = build(job.model, Segmenter, "model", preprocessing=Preprocessing(VoxelSize(30, 6, 6)))
+    model = build_model(job.model, Preprocessing(VoxelSize(30, 6, 6)))
     assert min(model.patch_request().shape) >= 1
 
 

@@ -14,7 +14,7 @@ from neuropil.volumes import VoxelSize
 
 THICK, CUBIC = VoxelSize(30, 12, 12), VoxelSize(10, 10, 10)
 OFFSETS = (*NEAREST, (-2, 0, 0), (0, -5, 0), (0, 0, -5))
-DECODERS = ["mean", "quantile", "mutex", "multicut"]
+DECODERS = ["mean", "quantile", "mutex", "multicut", "components", "zlateski"]
 
 
 def random_problem(seed):

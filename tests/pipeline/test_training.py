@@ -1,6 +1,7 @@
 import json
 import signal
 import time
+from typing import get_args
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ import yaml
 from rig import TINY_PHANTOM, rand_error, refusal, run, start
 
 from neuropil.datamodules.phantom import Phantom
+from neuropil.decoding.decoders import Decoder
 from neuropil.pipeline.checkpoints import load_model, read_checkpoint
 from neuropil.pipeline.loggers import read_metrics
 from neuropil.volumes import VoxelSize
@@ -35,7 +37,7 @@ def test_a_run_folder_holds_config_curves_and_scores_with_their_conventions(unet
 def test_tuned_thresholds_are_stored_and_give_the_reported_scores(unet_run, unet):
     thresholds = load_model(unet).settings.thresholds
     configured = yaml.safe_load((unet_run / "config.yaml").read_text())["model"]["settings"]
-    assert set(thresholds) == {"mean", "quantile", "mutex", "multicut"}
+    assert set(thresholds) == set(get_args(Decoder))
     assert thresholds != configured["thresholds"]
     (stack,) = Phantom(shape=(12, 96, 96), voxel_size=VoxelSize(30, 12, 12)).splits.validation
     error = rand_error(load_model(unet).segment(stack.image).labels, stack.labels.read())

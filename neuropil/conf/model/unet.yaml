@@ -1,3 +1,7 @@
+defaults:
+  - /shared/decoding@settings
+  - _self_
+
 _target_: neuropil.models.unet.module.AffinityUNet
 architecture:
   widths: [16, 32, 64, 96]
@@ -12,11 +16,7 @@ recipe:
   weight_decay: 0.01
   warmup: 0.03
   decay: true
+  malis: null         # or plain, or constrained
+  malis_weight: 0.5
 settings:
-  decoder: quantile
-  threshold: null
-  thresholds: {mean: 0.5, quantile: 0.7, mutex: 0.5, multicut: 0.5}  # until tuned
-  seed_threshold: 0.75  # until tuned
-  quantile: 0.75
-  tta: false
-  tile: null
+  thresholds: {mutex: 0.5}

@@ -1,10 +1,8 @@
 """The affinity U-Net as a model that trains, segments and tunes itself."""
 
-import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,19 +12,14 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import Example, PatchRequest
 from neuropil.datamodules.stacks import Patch
 from neuropil.decoding.affinities import NEAREST, Affinities
-from neuropil.decoding.decoders import Decoder, Decoding, search_threshold
 from neuropil.errors import UserError
 from neuropil.losses.affinity import affinity_targets, masked_cross_entropy
-from neuropil.models.recipe import Recipe
+from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings
 from neuropil.models.residual_unet import ResidualUNet
-from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
+from neuropil.models.segmenter import Block
+from neuropil.models.symmetry import average_over_views
 from neuropil.models.tiling import predict_tiled
-from neuropil.models.unet.symmetry import average_over_views
 from neuropil.volumes import Shape
-
-log = logging.getLogger(__name__)
-
-_SEED_THRESHOLDS = (0.6, 0.75, 0.85)
 
 
 @dataclass(frozen=True)
@@ -39,33 +32,15 @@ class UNetArchitecture:
     """Predicted besides the three nearest neighbours. They teach the network shape."""
 
 
-@dataclass(frozen=True)
-class UNetSettings:
-    decoder: Decoder = "quantile"
-    threshold: float | None = None
-    """The affinity above which pieces merge. By default, the decoder's tuned one."""
-    thresholds: dict[Decoder, float] = field(default_factory=dict)
-    """The decoders to tune at the end of training, each with its current threshold."""
-    seed_threshold: float = 0.75
-    quantile: float = 0.75
-    tta: bool = False
-    tile: Shape | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("threshold", "seed_threshold", "quantile"):
-            if not 0 <= (getattr(self, name) or 0) <= 1:
-                raise UserError(f"{name} must lie between 0 and 1, not {getattr(self, name)}.")
+UNetSettings = DenseSettings
 
 
-class AffinityUNet(Segmenter):
-    maps = ("affinities",)
-    settings: UNetSettings
-
+class AffinityUNet(DenseModel):
     def __init__(
         self,
         preprocessing: Preprocessing,
         architecture: UNetArchitecture,
-        recipe: Recipe,
+        recipe: DenseRecipe,
         settings: UNetSettings,
     ) -> None:
         isotropic, long_offsets = architecture.isotropic, architecture.long_offsets
@@ -75,6 +50,7 @@ class AffinityUNet(Segmenter):
             across = ((-3, 0, 0), (-9, 0, 0)) if isotropic else ((-2, 0, 0),)
             long_offsets = (*across, (0, -3, 0), (0, 0, -3), (0, -9, 0), (0, 0, -9))
         architecture = replace(architecture, isotropic=isotropic, long_offsets=long_offsets)
+        recipe = DenseRecipe(**vars(recipe))  # a plain Recipe will do
         super().__init__(preprocessing, architecture, recipe, settings)
         self.offsets = (*NEAREST, *long_offsets)
         self.network = ResidualUNet(architecture.widths, len(self.offsets), isotropic)
@@ -93,9 +69,11 @@ class AffinityUNet(Segmenter):
         return PatchRequest(shape, self.recipe.batch_size, partial(_example, offsets=self.offsets))
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        return masked_cross_entropy(self.network(batch["image"]), batch["joined"], batch["known"])
+        logits = self.network(batch["image"])
+        loss = masked_cross_entropy(logits, batch["joined"], batch["known"])
+        return self.recipe.with_malis(loss, logits, batch)
 
-    def affinities(self, block: Block) -> Affinities:
+    def predict(self, block: Block) -> Affinities:
         voxel_size = self.preprocessing.model_voxel_size
         tile = self.settings.tile or (
             (128, 128, 128) if self.architecture.isotropic else (32, 320, 320)
@@ -115,44 +93,8 @@ class AffinityUNet(Segmenter):
         tensor = torch.from_numpy(image.copy()).to(self.device)
         return self.network(tensor[None, None])[0].contiguous().float().sigmoid_().cpu().numpy()
 
-    def _decoding(self, block: Block) -> Decoding:
-        settings = self.settings
-        return Decoding(self.affinities(block), settings.seed_threshold, settings.quantile)
-
-    def segment_block(self, block: Block) -> Segmentation:
-        decoding, decoder = self._decoding(block), self.settings.decoder
-        threshold = self.settings.threshold
-        if threshold is None:
-            threshold = self.settings.thresholds.get(decoder, 0.5)
-        labels = decoding.labels(decoder, threshold)
-        return Segmentation(labels, {"affinities": decoding.affinities.values})
-
-    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
-        """First the seed threshold, for the default decoder; then each decoder's own threshold."""
-        settings, affinities = self.settings, list(map(self.affinities, blocks))
-
-        def search(decodings: list[Decoding], decoder: Decoder) -> tuple[float, float]:
-            def error(threshold: float) -> float:
-                return judge([decoding.labels(decoder, threshold) for decoding in decodings])
-
-            return search_threshold(error, decoder)
-
-        def trial(level: float) -> tuple[tuple[float, float], list[Decoding]]:
-            decodings = [Decoding(each, level, settings.quantile) for each in affinities]
-            return search(decodings, settings.decoder), decodings
-
-        levels = dict.fromkeys([settings.seed_threshold, *_SEED_THRESHOLDS])
-        (threshold, _), decodings = min(map(trial, levels), key=lambda tried: tried[0][1])
-        others = [decoder for decoder in settings.thresholds if decoder != settings.decoder]
-        thresholds = {settings.decoder: threshold} | {d: search(decodings, d)[0] for d in others}
-        level = decodings[0].seed_threshold
-        self.settings = replace(settings, seed_threshold=level, thresholds=thresholds)
-        log.info("Tuned: seed threshold %g, decoder thresholds %s", level, thresholds)
-
-    def map_attributes(self, name: str) -> dict[str, Any]:
-        return {"offsets": (self.preprocessing.factors * self.offsets).tolist()}
-
 
 def _example(patch: Patch, offsets: Sequence[Shape]) -> Example:
     joined, known = affinity_targets(patch.labels, patch.mask, offsets)
-    return {"image": patch.image[None], "joined": joined, "known": known}
+    truth = {"labels": patch.labels.astype(np.int64), "mask": patch.mask}
+    return {"image": patch.image[None], "joined": joined, "known": known, **truth}

@@ -8,7 +8,7 @@ from rig import TINY_PHANTOM, rand_error, run
 from neuropil.decoding.affinities import NEAREST
 from neuropil.losses.affinity import affinity_targets
 from neuropil.models.unet.symmetry import average_over_views
-from neuropil.pipeline.checkpoints import load_model
+from neuropil.pipeline.checkpoints import load_model, read_checkpoint
 from neuropil.volumes import Box
 
 
@@ -65,6 +65,15 @@ def test_with_test_time_augmentation_a_transposed_image_gives_transposed_affinit
 def test_cubic_voxels_are_pooled_along_z_too(tmp_path):
     run(f"train {TINY_PHANTOM} data.voxel_size=[8,8,8]", run_dir=tmp_path)
     assert load_model(tmp_path / "checkpoints/best.ckpt").network.multiple == (2, 2, 2)
+
+
+@pytest.mark.parametrize("malis", ["plain", "constrained"])
+def test_malis_alone_moves_the_nearest_affinities_and_no_others(malis, tmp_path):
+    line = f"train {TINY_PHANTOM} model.recipe.weight_decay=0 model.recipe.malis_weight=1"
+    run(f"{line} model.recipe.malis={malis}", run_dir=tmp_path)
+    state = read_checkpoint(tmp_path / "checkpoints/last.ckpt")["optimizer_states"][0]["state"]
+    head_bias = state[max(state)]["exp_avg"]
+    assert (head_bias != 0).tolist() == [True] * 3 + [False] * 5
 
 
 def test_shipped_weights_reach_their_documented_scores(shared, tmp_path, capsys):

@@ -1,0 +1,15 @@
+# @package _global_
+# The recipe of Lee et al. 2015, which took them days on many cores.
+defaults:
+  - /shared/lee@model.recipe
+  - override /data: piriform
+  - override /model: n4
+  - _self_
+
+data:
+  augmentation: {warp: 0.0, contrast: 0.0, misalign: 0.0, missing: 0.0, blur: 0.0}
+model:
+  recipe: {patch: [1, 200, 200]}
+trainer:
+  max_steps: 90000
+  val_check_interval: 10000

@@ -1,0 +1,6 @@
+defaults:
+  - /shared/boundary@_here_
+  - _self_
+
+architecture:
+  design: vd2d

@@ -1,0 +1,14 @@
+defaults:
+  - /shared/boundary@_here_
+  - vd2d@earlier
+  - _self_
+
+architecture:
+  design: vd2d3d
+  output: boundaries  # or affinities, in 3D
+  recursive: true     # without it, the earlier stage only gives the first weights
+recipe:
+  patch: [3, 118, 118]
+  batch_size: 1
+  malis: null         # or plain, or constrained; needs output: affinities and stride: 1
+  malis_weight: 0.5

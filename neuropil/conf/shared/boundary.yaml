@@ -1,0 +1,21 @@
+# The options of N4, VD2D and VD2D3D.
+defaults:
+  - /shared/decoding@settings
+  - _self_
+
+_target_: neuropil.models.boundary.module.BoundaryNet
+recipe:
+  patch: [1, 144, 144]    # of output; the input is larger by the field of view
+  batch_size: 2
+  stride: 2               # only every such row and column of it is computed
+  rebalance: true
+  dropout: 0.0
+  initialisation: modern  # or paper
+  optimizer: muon
+  learning_rate: 0.01
+  momentum: 0.9
+  weight_decay: 0.01
+  warmup: 0.03
+  decay: true
+settings:
+  seed_threshold: 0.5

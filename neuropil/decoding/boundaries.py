@@ -1,0 +1,49 @@
+"""A boundary map as a graph on voxels, so that every decoder can read it."""
+
+from dataclasses import dataclass, replace
+
+import bioimage_cpp as bic
+import numpy as np
+
+from neuropil.decoding.affinities import NEAREST, Affinities
+from neuropil.decoding.filling import grow_segments
+from neuropil.volumes import VoxelSize
+from neuropil.volumes.geometry import paired_slices
+
+
+@dataclass(frozen=True)
+class BoundaryAffinities(Affinities):
+    """An edge is as strong as the weaker of its two voxels is interior."""
+
+    inside: np.ndarray
+
+    @classmethod
+    def of(cls, boundaries: np.ndarray, voxel_size: VoxelSize) -> "BoundaryAffinities":
+        """From each voxel's probability (z, y, x) of lying on a membrane.
+
+        Between thick sections no membrane is seen, so those edges are also weighed by how well
+        the two profiles overlap.
+        """
+        boundaries = np.ascontiguousarray(boundaries, np.float32)
+        inside, values = 1 - boundaries, np.zeros((3, *boundaries.shape), np.float32)
+        for channel, offset in zip(values, NEAREST, strict=True):
+            here, there = paired_slices(offset)
+            np.minimum(inside[here], inside[there], out=channel[here])
+        if not voxel_size.is_isotropic and len(inside) > 1:
+            cores = np.stack([bic.segmentation.label(s > 0.5, connectivity=1) for s in inside])
+            profiles = grow_segments(cores, boundaries, by_section=True).view(np.int64)
+            for z in range(1, len(inside)):
+                values[0, z] *= _overlap(profiles[z - 1], profiles[z])
+        return cls(values, NEAREST, voxel_size, inside)
+
+    def interior(self, axes: tuple[int, ...]) -> np.ndarray:
+        return self.inside
+
+    def section(self, z: int) -> "BoundaryAffinities":
+        return replace(self, values=self.values[:, z : z + 1], inside=self.inside[z : z + 1])
+
+
+def _overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For each pixel, the area that its two profiles share, over the mean of their areas."""
+    _, pair, shared = np.unique(a * (b.max() + 1) + b, return_inverse=True, return_counts=True)
+    return shared[pair] / np.sqrt(np.bincount(a.ravel())[a] * np.bincount(b.ravel())[b])

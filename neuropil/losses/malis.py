@@ -1,0 +1,77 @@
+"""MALIS (Turaga et al. 2009), and its constrained form (Funke et al. 2019).
+
+Two voxels end in one segment if the weakest edge of the best path between them is strong enough.
+Each pair of labelled voxels therefore pushes that one edge: up if they share an object, else down.
+"""
+
+import bioimage_cpp as bic
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuropil.losses.affinity import affinity_targets
+from neuropil.volumes.graph import NEAREST, find_root
+
+
+def malis_loss(affinities: Tensor, labels: Tensor, mask: Tensor, constrained: bool) -> Tensor:
+    """The mean over pairs of the squared error of their edge.
+
+    Affinities are (batch, 3, z, y, x); ids and mask are (batch, z, y, x).
+    """
+    affinities = affinities.float()
+    arrays = (tensor.detach().cpu().numpy() for tensor in (affinities, labels, mask))
+    counts = np.stack([malis_weights(*each, constrained) for each in zip(*arrays, strict=True)])
+    shares = torch.from_numpy((counts / max(counts.sum(), 1)).astype(np.float32))
+    together, apart = shares.to(affinities.device).unbind(1)
+    return (together * (1 - affinities) ** 2 + apart * affinities**2).sum()
+
+
+def malis_weights(
+    affinities: np.ndarray, labels: np.ndarray, mask: np.ndarray, constrained: bool = False
+) -> np.ndarray:
+    """How many pairs in one object, and how many in two, each edge decides: (2, 3, z, y, x).
+
+    Voxels of label 0 or outside the mask are in no pair. The parts of an object that do not touch
+    in the patch count as two. If `constrained`, pairs in one object are counted with all edges
+    between objects at 0, and the others with all edges within objects at 1.
+    """
+    objects = bic.segmentation.label(labels * mask, connectivity=1).astype(np.int64)
+    joined, known = affinity_targets(objects, mask, NEAREST)
+    edges = np.flatnonzero(known)
+    axis, here = np.divmod(edges, objects.size)
+    there = here - np.array([objects[0].size, objects.shape[2], 1])[axis]
+
+    def count(values: np.ndarray) -> np.ndarray:
+        order = np.argsort(-values.ravel()[edges], kind="stable")
+        counts = np.zeros((2, values.size), np.int64)
+        counts[:, edges[order]] = _count_pairs(objects.ravel(), here[order], there[order])
+        return counts.reshape(2, *values.shape)
+
+    if not constrained:
+        return count(affinities)
+    # Beyond 0 and 1, so that a saturated prediction cannot tie with a constraint.
+    within, between = np.where(joined, affinities, -1), np.where(joined, 2, affinities)
+    return np.stack([count(within)[0], count(between)[1]])
+
+
+@numba.njit(cache=True)
+def _count_pairs(objects: np.ndarray, here: np.ndarray, there: np.ndarray) -> np.ndarray:
+    """Kruskal's algorithm over edges in falling order, with a census of each cluster's objects."""
+    parents, labelled = np.arange(len(objects)), (objects != 0).astype(np.int64)
+    census = [{label: 1} for label in objects]
+    counts = np.zeros((2, len(here)), np.int64)
+    for edge in range(len(here)):
+        a, b = find_root(parents, here[edge]), find_root(parents, there[edge])
+        if a == b:
+            continue
+        if len(census[a]) < len(census[b]):
+            a, b = b, a
+        for label, voxels in census[b].items():
+            already = census[a].get(label, 0)
+            counts[0, edge] += already * voxels * (label != 0)
+            census[a][label] = already + voxels
+        counts[1, edge] = labelled[a] * labelled[b] - counts[0, edge]
+        labelled[a] += labelled[b]
+        parents[b] = a
+    return counts

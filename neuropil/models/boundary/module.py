@@ -1,0 +1,191 @@
+"""A boundary network as a model that trains and segments, alone or after an earlier one."""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.sampling import PatchRequest
+from neuropil.decoding.affinities import NEAREST, Affinities
+from neuropil.decoding.boundaries import BoundaryAffinities
+from neuropil.errors import UserError
+from neuropil.losses.affinity import masked_cross_entropy
+from neuropil.losses.rebalanced import rebalanced_cross_entropy
+from neuropil.models.boundary.examples import output_centres, output_patch
+from neuropil.models.boundary.layers import DESIGNS, Design
+from neuropil.models.boundary.network import DenseNetwork, Initialisation
+from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings
+from neuropil.models.segmenter import Block
+from neuropil.models.symmetry import average_over_views
+from neuropil.volumes import Box, Shape
+from neuropil.volumes.geometry import as_shape
+
+log = logging.getLogger(__name__)
+
+_SHOWN = ("conv2a", "conv3b", "conv2", "conv4")  # the first two are those of the paper's figure 5
+
+
+@dataclass(frozen=True)
+class BoundaryArchitecture:
+    design: Design
+    output: Literal["boundaries", "affinities"] = "boundaries"
+    recursive: bool = False
+    """Whether it reads the earlier stage's map, or only starts from its weights."""
+
+    def __post_init__(self) -> None:
+        if self.design != "vd2d3d" and (self.recursive or self.output == "affinities"):
+            raise UserError("Only model=vd2d3d can be recursive or give 3D affinities.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundaryRecipe(DenseRecipe):
+    """`patch` is the output patch. The input is larger by the field of view."""
+
+    stride: Literal[1, 2, 4, 8] = 1
+    """Only every such row and column of the output patch is computed."""
+    rebalance: bool = True
+    dropout: float = 0.0
+    initialisation: Initialisation = "modern"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.dropout < 1:
+            raise UserError(f"dropout must be at least 0 and below 1, not {self.dropout}.")
+
+
+class BoundaryNet(DenseModel):
+    offsets = NEAREST
+    seed_thresholds = (0.3, 0.5, 0.7)
+    recipe: BoundaryRecipe
+    earlier: DenseModel | None
+
+    def __init__(
+        self,
+        preprocessing: Preprocessing,
+        architecture: BoundaryArchitecture,
+        recipe: BoundaryRecipe,
+        settings: DenseSettings,
+        earlier: DenseModel | None = None,
+    ) -> None:
+        super().__init__(preprocessing, architecture, recipe, settings, earlier)
+        if architecture.recursive and earlier is None:
+            raise UserError("A recursive net needs model.earlier. Give one, or recursive=false.")
+        self.check_decoders(settings.decoder, *settings.thresholds)
+        self.gives_affinities = architecture.output == "affinities"
+        layers, outputs = DESIGNS[architecture.design], 3 if self.gives_affinities else 2
+        self.network = DenseNetwork(layers, outputs, architecture.recursive, recipe.dropout)
+        self.network.initialise(recipe.initialisation)
+        self.margin = as_shape(n // 2 for n in self.network.field_of_view)
+
+    @property
+    def context(self) -> Shape:
+        if self.earlier and self.architecture.recursive:
+            return as_shape(np.add(self.margin, self.earlier.context))
+        return self.margin
+
+    def start_from_earlier(self) -> None:
+        if isinstance(self.earlier, BoundaryNet):
+            self.network.copy_from(self.earlier.network)
+
+    def patch_request(self) -> PatchRequest:
+        recipe, output = self.recipe, self.recipe.patch or (1, 100, 100)
+        if recipe.malis and not (self.gives_affinities and recipe.stride == 1):
+            raise UserError(
+                "MALIS needs model=vd2d3d model.architecture.output=affinities "
+                "model.recipe.stride=1."
+            )
+        return PatchRequest(
+            Box.of(output).grow(self.margin).shape,
+            recipe.batch_size,
+            partial(
+                output_patch,
+                margin=self.margin,
+                stride=recipe.stride,
+                affinities=self.gives_affinities,
+            ),
+            partial(output_centres, output=output),
+            self._training_cue if self.architecture.recursive else None,
+        )
+
+    def _training_cue(self, image: np.ndarray) -> np.ndarray:
+        log.info("Computing the earlier stage's boundary map of a training stack")
+        with self.predicting():
+            return self._cue(image, Box.of(image.shape))
+
+    def _cue(self, image: np.ndarray, box: Box) -> np.ndarray:
+        """The recursive input: the earlier stage's probability of interior, from -1 to 1."""
+        assert self.earlier is not None
+        return 1 - 2 * self.earlier.boundaries(Block(image, box))
+
+    def _logits(self, inputs: Tensor, stride: int = 1) -> Tensor:
+        """Of affinities, or of the interior: a softmax of two is their difference's sigmoid."""
+        outputs = self.network(inputs, stride).float()
+        return outputs if self.gives_affinities else outputs[:, :1] - outputs[:, 1:]
+
+    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        logits = self._logits(batch["inputs"], self.recipe.stride)
+        entropy = rebalanced_cross_entropy if self.recipe.rebalance else masked_cross_entropy
+        loss = entropy(logits, batch["targets"], batch["known"])
+        return self.recipe.with_malis(loss, logits, batch)
+
+    def _inputs(self, block: Block) -> np.ndarray:
+        """(input, z, y, x) of the core and its margin, mirrored where the image ends."""
+        outer = block.core.grow(self.margin)
+        present = outer & Box.of(block.image.shape)
+        inputs = [block.image[present.slices]]
+        if self.architecture.recursive:
+            inputs.append(self._cue(block.image, present))
+        return np.pad(inputs, [(0, 0), *present.padding_to(outer)], "symmetric")
+
+    def _probabilities(self, block: Block) -> np.ndarray:
+        """(channel, z, y, x) in the core. Nothing is padded, so tiles join exactly."""
+        inputs, whole = self._inputs(block), Box.of(block.core.shape)
+        limits = self.settings.tile or ((20, 256, 256) if self.margin[0] else (1, 512, 512))
+        counts = np.ceil(np.divide(whole.shape, limits))
+        tiles = list(whole.blocks(as_shape(np.ceil(whole.shape / counts))))
+        output = np.empty((3 if self.gives_affinities else 1, *whole.shape), np.float32)
+        for tile in tqdm(tiles, "Tiles", leave=False, disable=None):
+            seen = Box.of(tile.grow(self.margin).shape, tile.start)
+            output[:, *tile.slices] = self._in_tile(inputs[:, *seen.slices])
+        return output
+
+    def _in_tile(self, inputs: np.ndarray) -> np.ndarray:
+        def predict(view: np.ndarray) -> np.ndarray:
+            tensor = torch.from_numpy(view.copy()).to(self.device)
+            return self._logits(tensor[None])[0].sigmoid_().cpu().numpy()
+
+        if not self.settings.tta:
+            return predict(inputs)
+        offsets = NEAREST if self.gives_affinities else ((0, 0, 0),)
+        _, y, x = self.preprocessing.model_voxel_size
+        return average_over_views(predict, inputs, offsets, transpose=y == x)
+
+    def predict(self, block: Block) -> Affinities:
+        voxel_size = self.preprocessing.model_voxel_size
+        if self.gives_affinities:
+            return Affinities(self._probabilities(block), NEAREST, voxel_size)
+        return BoundaryAffinities.of(self.boundaries(block), voxel_size)
+
+    def boundaries(self, block: Block) -> np.ndarray:
+        if self.gives_affinities:
+            return super().boundaries(block)
+        return 1 - self._probabilities(block)[0]
+
+    def feature_maps(self, block: Block) -> dict[str, np.ndarray]:
+        section = Box.of((1, *block.core.shape[1:]), block.core.start)
+        inputs = torch.from_numpy(self._inputs(Block(block.image, section))).to(self.device)
+        shown = {}
+        for name, features in self.network.feature_maps(inputs[None]):
+            if name in _SHOWN:
+                excess = np.subtract(features.shape[2:], section.shape)
+                middle = Box.of(section.shape, excess // 2)
+                maps = features[0][:, *middle.slices][:, 0].float().cpu().numpy()
+                shown[f"{self.architecture.design.upper()} {name}"] = maps
+        earlier = self.earlier.feature_maps(block) if self.earlier else {}
+        return {f"{name}, a stage earlier": maps for name, maps in earlier.items()} | shown

@@ -1,0 +1,154 @@
+"""What all models share that predict boundaries or affinities: decoding, and tuning it."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+from torch import Tensor
+
+from neuropil.decoding.affinities import Affinities
+from neuropil.decoding.decoders import (
+    SINGLE_LINKAGE,
+    Decoder,
+    Decoding,
+    search_threshold,
+    search_zlateski,
+)
+from neuropil.decoding.zlateski import Zlateski
+from neuropil.errors import UserError
+from neuropil.losses.malis import malis_loss
+from neuropil.models.recipe import Recipe
+from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
+from neuropil.volumes import Shape
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseRecipe(Recipe):
+    malis: Literal["plain", "constrained"] | None = None
+    malis_weight: float = 0.5
+    """Its share of the loss. The rest is cross-entropy."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.malis_weight <= 1:
+            raise UserError(f"malis_weight must lie between 0 and 1, not {self.malis_weight}.")
+
+    def with_malis(self, loss: Tensor, logits: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
+        """`loss`, mixed with MALIS on the first three channels, by `labels` and `mask`."""
+        if self.malis is None:
+            return loss
+        affinities, constrained = logits[:, :3].float().sigmoid(), self.malis == "constrained"
+        malis = malis_loss(affinities, batch["labels"], batch["mask"], constrained)
+        return loss.lerp(malis, self.malis_weight)
+
+
+@dataclass(frozen=True)
+class DenseSettings:
+    """docs/decoders.md explains each."""
+
+    decoder: Decoder = "quantile"
+    threshold: float | None = None
+    """The affinity above which pieces merge. By default, the decoder's tuned one."""
+    thresholds: dict[Decoder, float] = field(default_factory=dict)
+    """The decoders to tune at the end of training, each with its current threshold."""
+    seed_threshold: float = 0.75
+    quantile: float = 0.75
+    tta: bool = False
+    tile: Shape | None = None
+    sections: bool = False
+    section_thresholds: dict[Decoder, float] = field(default_factory=dict)
+    fill: bool = True
+    zlateski: Zlateski = field(default_factory=Zlateski)
+    zlateski_sizes: dict[Literal["volume", "sections"], float] = field(default_factory=dict)
+    """The tuned values of `zlateski.size`."""
+
+    def __post_init__(self) -> None:
+        for name in ("threshold", "seed_threshold", "quantile"):
+            if not 0 <= (getattr(self, name) or 0) <= 1:
+                raise UserError(f"{name} must lie between 0 and 1, not {getattr(self, name)}.")
+
+    def decoding(self, affinities: Affinities) -> Decoding:
+        return Decoding(affinities, self.seed_threshold, self.quantile, self.fill)
+
+    def decode(self, affinities: Affinities) -> np.ndarray:
+        """Labels by these settings, with the tuned values for those left as None."""
+        decoding, threshold, zlateski = self.decoding(affinities), self.threshold, self.zlateski
+        if threshold is None:
+            tuned = self.thresholds | (self.section_thresholds if self.sections else {})
+            threshold = tuned.get(self.decoder, 0.95 if self.decoder in SINGLE_LINKAGE else 0.5)
+        if zlateski.size is None:
+            size = self.zlateski_sizes.get("sections" if self.sections else "volume")
+            zlateski = replace(zlateski, size=size)
+        labels = decoding.section_labels if self.sections else decoding.labels
+        return labels(self.decoder, threshold, zlateski)
+
+
+class DenseModel(Segmenter):
+    """A subclass says how a block becomes affinities, in `predict`."""
+
+    maps = ("affinities", "boundaries")
+    seed_thresholds: tuple[float, ...] = (0.6, 0.75, 0.85)
+    offsets: tuple[Shape, ...]
+    recipe: DenseRecipe
+    settings: DenseSettings
+
+    @abstractmethod
+    def predict(self, block: Block) -> Affinities:
+        """The affinities in the core of the block, for the `offsets`."""
+
+    def affinities(self, block: Block) -> Affinities:
+        return self.recall(lambda: self.predict(block), block.image, block.core)
+
+    def boundaries(self, block: Block) -> np.ndarray:
+        """Each core voxel's probability of lying on a membrane."""
+        return self.affinities(block).boundaries()
+
+    def check_decoders(self, *decoders: Decoder) -> None:
+        if "mutex" in decoders and len(self.offsets) == 3:
+            raise UserError("decoder=mutex needs far affinities, which this model lacks.")
+
+    def segment_block(self, block: Block) -> Segmentation:
+        self.check_decoders(self.settings.decoder)
+        affinities = self.affinities(block)
+        labels = self.settings.decode(affinities)
+        maps = {"affinities": affinities.values, "boundaries": affinities.boundaries()}
+        return Segmentation(labels, maps)
+
+    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+        """First the seed threshold, for the default decoder; then each decoder's own threshold."""
+        settings, affinities = self.settings, list(map(self.affinities, blocks))
+        sizes = dict(settings.zlateski_sizes)
+
+        def search(decodings: list[Decoding], decoder: Decoder) -> tuple[float, float]:
+            def error(threshold: float, zlateski: Zlateski = settings.zlateski) -> float:
+                return judge([each.labels(decoder, threshold, zlateski) for each in decodings])
+
+            if decoder != "zlateski":
+                return search_threshold(error, decoder)
+            threshold, zlateski = search_zlateski(error, settings.zlateski)
+            sizes["volume"] = zlateski.size or 0
+            return threshold, error(threshold, zlateski)
+
+        def trial(level: float) -> tuple[tuple[float, float], list[Decoding]]:
+            decodings = list(map(replace(settings, seed_threshold=level).decoding, affinities))
+            return search(decodings, settings.decoder), decodings
+
+        others = () if settings.decoder in SINGLE_LINKAGE else self.seed_thresholds
+        levels = dict.fromkeys([settings.seed_threshold, *others])
+        (threshold, _), decodings = min(map(trial, levels), key=lambda tried: tried[0][1])
+        rest = [decoder for decoder in settings.thresholds if decoder != settings.decoder]
+        thresholds = {settings.decoder: threshold} | {d: search(decodings, d)[0] for d in rest}
+        level = decodings[0].seed_threshold
+        self.settings = replace(
+            settings, seed_threshold=level, thresholds=thresholds, zlateski_sizes=sizes
+        )
+        log.info("Tuned: seed threshold %g, decoder thresholds %s", level, thresholds)
+
+    def map_attributes(self, name: str) -> dict[str, Any]:
+        offsets = (self.preprocessing.factors * self.offsets).tolist()
+        return {"offsets": offsets} if name == "affinities" else {}

@@ -1,0 +1,42 @@
+"""Test-time augmentation: averaging affinities over mirrored and transposed views."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from neuropil.volumes import Shape
+from neuropil.volumes.geometry import as_shape, paired_slices
+
+
+def average_over_views(
+    predict: Callable[[np.ndarray], np.ndarray],
+    image: np.ndarray,
+    offsets: Sequence[Shape],
+    transpose: bool,
+) -> np.ndarray:
+    """The mean affinities over 8 flips; 16 views if y and x may also be swapped.
+
+    The image is (..., z, y, x), and the prediction may be smaller by a margin on all sides.
+    The offset (0, 0, 0) stands for a map of voxels.
+
+    An affinity belongs to an edge, not a voxel. A view turns each offset, so its channel may
+    stand for another channel, or for the same edge seen from its other end.
+    """
+    total = views = np.zeros(0)
+    orders = [(-3, -2, -1), (-3, -1, -2)] if transpose else [(-3, -2, -1)]
+    for order, signs in itertools.product(orders, itertools.product((1, -1), repeat=3)):
+        flipped = tuple(axis for axis in (-3, -2, -1) if signs[axis] < 0)
+        predicted = predict(np.moveaxis(np.flip(image, flipped), order, (-3, -2, -1)))
+        if not total.size:
+            total, views = (np.zeros(predicted.shape, kind) for kind in (np.float32, np.uint8))
+        for offset, channel in zip(offsets, predicted, strict=True):
+            values = np.flip(channel.transpose(order), flipped)
+            turned = np.take(offset, order) * signs
+            here, there = paired_slices(turned)
+            for candidate, end in [(as_shape(turned), here), (as_shape(-turned), there)]:
+                if candidate in offsets:
+                    total[offsets.index(candidate)][end] += values[here]
+                    views[offsets.index(candidate)][end] += 1
+    total /= np.maximum(views, 1)
+    return total
