@@ -1,25 +1,27 @@
 """Scores and cost of an FFN on FIB-25's training_sample2, stage by stage.
 
-python benchmarks/ffn_scores.py DATA_ROOT CHECKPOINT FOLDER [--consensus] [--agglomerate]
+python benchmarks/ffn_scores.py DATA_ROOT CHECKPOINT FOLDER [option=value ...]
 
-Each finished stage is kept in FOLDER, so a killed run carries on.
+The options are those of infer.py, such as consensus=true. Each finished stage is kept in FOLDER,
+so a killed run carries on.
 """
 
 import argparse
 import pickle
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 from neuropil.decoding.filling import nearest_segments
 from neuropil.metrics.scorer import Scorer
 from neuropil.models.ffn.consensus import consensus
 from neuropil.models.ffn.resegmentation import agglomerate
 from neuropil.models.ffn.segment_all import segment_all
+from neuropil.pipeline.building import parse, plain
 from neuropil.pipeline.checkpoints import load_model
 from neuropil.pipeline.scoring import summarise
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
@@ -31,16 +33,12 @@ TEST = Box((170, 0, 0), (250, 250, 250))
 
 def main(options: argparse.Namespace) -> None:
     data = f"{options.root}/fibsem/training_sample2"
-    box = Box((options.sections[0], 0, 0), (options.sections[1], 250, 250))
     truth = map_ids(*(open_volume(f"{data}/groundtruth.h5:{k}") for k in ("stack", "transforms")))
-    image = open_volume(f"{data}/grayscale_maps.h5:raw").crop(box)
+    image = open_volume(f"{data}/grayscale_maps.h5:raw")
     model: Any = load_model(options.checkpoint)
-    if options.radius:
-        model.settings = replace(model.settings, agglomeration_radius=(options.radius,) * 3)
-    if options.split_bias:
-        model.settings = replace(model.settings, split_bias=True)
-    if options.int8:
-        model.settings = replace(model.settings, int8=True)
+    given = dict(option.split("=") for option in options.settings)
+    settings = plain(model.settings) | {name: yaml.safe_load(given[name]) for name in given}
+    model.settings = parse(type(model.settings), settings)
     options.folder.mkdir(parents=True, exist_ok=True)
 
     began, in_network = time.perf_counter(), 0.0
@@ -71,20 +69,19 @@ def main(options: argparse.Namespace) -> None:
         labels = getattr(result, "labels", result)[scene.core.slices]
         print(f"{name}: {len(np.unique(labels[labels > 0]))} segments; {cost}")
         filled = Volume(nearest_segments(labels, SIZE)[0])
-        for part in dict.fromkeys([box, box & TEST]):
-            if min(part.shape):
-                scorer = Scorer(pixel_error=False)
-                scorer.add(filled.crop(part.relative_to(box)), truth.crop(part))
-                sections = f"sections {part.start[0]}-{part.stop[0] - 1}"
-                print(f"  {sections}, filled: {summarise(scorer.compute())}", flush=True)
+        for part in (image.box, TEST):
+            scorer = Scorer(pixel_error=False)
+            scorer.add(filled.crop(part), truth.crop(part))
+            sections = f"sections {part.start[0]}-{part.stop[0] - 1}"
+            print(f"  {sections}, filled: {summarise(scorer.compute())}", flush=True)
         return result
 
     scene.predict = timed
     first = stage("flood", lambda: segment_all(scene, seeds))
     labels = first.labels
-    if options.consensus:
+    if model.settings.consensus:
         labels = stage("consensus", lambda: consensus(scene, first))
-    if options.agglomerate:
+    if model.settings.agglomerate:
         stage("agglomeration", lambda: agglomerate(scene, labels, SIZE))
 
 
@@ -93,10 +90,5 @@ if __name__ == "__main__":
     parser.add_argument("root")
     parser.add_argument("checkpoint")
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--sections", type=int, nargs=2, default=(0, 250))
-    parser.add_argument("--split-bias", action="store_true")
-    parser.add_argument("--int8", action="store_true")
-    parser.add_argument("--consensus", action="store_true")
-    parser.add_argument("--agglomerate", action="store_true")
-    parser.add_argument("--radius", type=int, help="of the box that agglomeration floods")
+    parser.add_argument("settings", nargs="*")
     main(parser.parse_args())

@@ -90,7 +90,7 @@ class FloodFiller(Segmenter):
         if settings.agglomerate:
             labels = agglomerate(scene, labels, voxel_size)
         labels = labels[scene.core.slices]
-        if settings.seeds is None if settings.fill == "auto" else settings.fill:
+        if settings.fills:
             labels = nearest_segments(labels, voxel_size)[0]
         log.info("Flooded %d objects in %d network calls", len(flooded.objects), scene.calls)
         return Segmentation(labels.astype(np.uint64), {"calls": scene.call_map[scene.core.slices]})

@@ -39,6 +39,10 @@ class FloodSettings:
     batch: PositiveInt | None = None
     skip_settled: float = 0.0
 
+    @property
+    def fills(self) -> bool:
+        return self.seeds is None if self.fill == "auto" else self.fill
+
     def __post_init__(self) -> None:
         for name in ("seed_value", "move_threshold", "seed_threshold", "segment_threshold"):
             if (value := getattr(self, name)) is None:

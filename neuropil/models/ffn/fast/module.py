@@ -149,6 +149,9 @@ class FastFFN(FloodFiller):
         return self.mask_network(features, links, torch.from_numpy(masks).to(self.device))
 
     def look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
+        return self.recall(lambda: self._look_at(image, core), image, core)
+
+    def _look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
         def encode(cells: np.ndarray) -> np.ndarray:
             tensor = torch.from_numpy(cells).to(self.device)
             return self.encoder(tensor[None])[0].float().cpu().numpy()
