@@ -14,12 +14,13 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
-from neuropil.hardware import autocast, choose_dtype
+from neuropil.hardware import Precision, autocast, choose_dtype
 from neuropil.models.boundary.layers import DESIGNS, MaxFilter
 from neuropil.models.boundary.network import DenseNetwork
 
 CPU = torch.device("cpu")
 TILES = {"n4": (1, 512, 512), "vd2d": (1, 512, 512), "vd2d3d": (8, 256, 256)}
+PRECISIONS: list[Precision] = [32, "auto"]
 WINDOWS = 64  # in each batch of the sliding window
 
 Convolve = Callable[[Tensor, Tensor, int], Tensor]
@@ -72,8 +73,8 @@ CANDIDATES = {
 
 
 def as_first_written(network: DenseNetwork, x: Tensor, convolve: Convolve, pool: Pool) -> Tensor:
-    def layer_of(convolution: torch.nn.Module, x: Tensor, dilation: int) -> Tensor:
-        out = convolve(x, convolution.get_parameter("weight").contiguous(), dilation)
+    def layer_of(convolution: torch.nn.Conv3d, x: Tensor, dilation: int) -> Tensor:
+        out = convolve(x, convolution.weight.contiguous(), dilation)
         return out if convolution.bias is None else out + convolution.bias.view(-1, 1, 1, 1)
 
     x, other, dilation = x[:, :1], x[:, 1:], 1
@@ -117,7 +118,7 @@ def whole_network(network: DenseNetwork, x: Tensor) -> None:
     plain, expected = timed(as_first_written, network, x, dilated, filtered)
     check(row.flatten(1).T, expected[0, :, 0, 0, :WINDOWS])
     pixels = expected[0, 0].numel()
-    for dtype, precision in {choose_dtype(p, CPU): p for p in (32, "auto")}.items():
+    for dtype, precision in {choose_dtype(p, CPU): p for p in PRECISIONS}.items():
         with autocast(precision, CPU):
             ours, result = timed(network, x)
         check(result, expected)

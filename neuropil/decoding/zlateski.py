@@ -40,7 +40,8 @@ def basins(affinities: np.ndarray, low: float, high: float) -> np.ndarray:
     shape = affinities.shape[1:]
     steps = np.array([shape[1] * shape[2], shape[2], 1])
     values = np.ascontiguousarray(affinities, np.float32)
-    arrows = _steepest_ascent(values, np.float32(low), np.float32(high)).ravel()
+    low, high = np.array([low, high], np.float32)  # rounded as the affinities are
+    arrows = _steepest_ascent(values, low, high).ravel()
     return _drain(arrows, np.concatenate([-steps, steps])).reshape(shape)
 
 

@@ -4,6 +4,8 @@ Two voxels end in one segment if the weakest edge of the best path between them 
 Each pair of labelled voxels therefore pushes that one edge: up if they share an object, else down.
 """
 
+from functools import partial
+
 import bioimage_cpp as bic
 import numba
 import numpy as np
@@ -21,7 +23,7 @@ def malis_loss(affinities: Tensor, labels: Tensor, mask: Tensor, constrained: bo
     """
     affinities = affinities.float()
     arrays = (tensor.detach().cpu().numpy() for tensor in (affinities, labels, mask))
-    counts = np.stack([malis_weights(*each, constrained) for each in zip(*arrays, strict=True)])
+    counts = np.stack(list(map(partial(malis_weights, constrained=constrained), *arrays)))
     shares = torch.from_numpy((counts / max(counts.sum(), 1)).astype(np.float32))
     together, apart = shares.to(affinities.device).unbind(1)
     return (together * (1 - affinities) ** 2 + apart * affinities**2).sum()

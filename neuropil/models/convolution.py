@@ -1,6 +1,7 @@
 """A 3D convolution without PyTorch's slow case."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +21,7 @@ class Conv3d(nn.Conv3d):
             input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
         )
         weight, bias, dilation = self.weight, self.bias, dilation or self.dilation
-        layout = self.stride, self.padding, dilation, self.groups
+        layout: Any = self.stride, self.padding, dilation, self.groups
         if not (small and plain and torch.backends.mkldnn.is_available()):
             return functional.conv3d(input, weight, bias, *layout)
         if torch.is_grad_enabled():  # only oneDNN's own layout also steers the backward pass

@@ -144,7 +144,7 @@ class Segmenter(LightningModule, ABC):
         """What the network makes of an image. While a run tunes, it is computed only once."""
         if self._memory is None:
             return compute()
-        key = (hashlib.sha256(np.ascontiguousarray(image)).digest(), image.shape, core)
+        key = (hashlib.sha256(np.ascontiguousarray(image).data).digest(), image.shape, core)
         if key not in self._memory:
             self._memory[key] = compute()
         return self._memory[key]

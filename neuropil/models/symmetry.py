@@ -23,7 +23,8 @@ def average_over_views(
     An affinity belongs to an edge, not a voxel. A view turns each offset, so its channel may
     stand for another channel, or for the same edge seen from its other end.
     """
-    total = views = np.zeros(0)
+    total: np.ndarray = np.zeros(0)
+    views: np.ndarray = np.zeros(0)
     orders = [(-3, -2, -1), (-3, -1, -2)] if transpose else [(-3, -2, -1)]
     for order, signs in itertools.product(orders, itertools.product((1, -1), repeat=3)):
         flipped = tuple(axis for axis in (-3, -2, -1) if signs[axis] < 0)

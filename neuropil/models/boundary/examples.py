@@ -27,8 +27,8 @@ def output_patch(patch: Patch, margin: Shape, stride: int, affinities: bool) -> 
     else:
         targets, known = ~border_pixels(labels)[None], mask[None]
     truth = {"targets": targets, "known": known, "labels": labels.astype(np.int64), "mask": mask}
-    inner = output.relative_to(near).slices
+    z, y, x = output.relative_to(near).slices
     inputs = [patch.image] if patch.cue is None else [patch.image, patch.cue]
     return {"inputs": np.stack(inputs)} | {
-        name: array[..., *inner][..., ::stride, ::stride].copy() for name, array in truth.items()
+        name: array[..., z, y, x][..., ::stride, ::stride].copy() for name, array in truth.items()
     }

@@ -1,7 +1,7 @@
 """Dense output by max-filtering and dilated filters (the paper's section 3)."""
 
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Iterator, Mapping
+from typing import Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -49,8 +49,8 @@ class DenseNetwork(nn.Module):
 
     def copy_from(self, other: "DenseNetwork") -> None:
         """Take the weights up to the first layer that differs: conv1a to conv3b of a VD2D."""
-        if self.stream and other.stream:
-            self.stream.load_state_dict(other.stream.state_dict())
+        for name in self.stream.keys() & other.stream.keys():
+            self.stream[name].load_state_dict(other.stream[name].state_dict())
         ours, theirs = ([*each.main.values(), each.output] for each in (self, other))
         for layer, source in zip(ours, theirs, strict=False):
             if layer.weight.shape != source.weight.shape:
@@ -99,12 +99,12 @@ def max_filter(features: Tensor, window: Shape, dilation: int) -> Tensor:
     return features
 
 
-def _convolutions(layers: Layers) -> nn.ModuleDict:
+def _convolutions(layers: Layers) -> Mapping[str, Conv3d]:
     convolutions, maps = nn.ModuleDict(), 1
     for name, layer in layers.items():
         if not isinstance(layer, MaxFilter):
             convolutions[name], maps = Conv3d(maps, layer.maps, layer.window), layer.maps
-    return convolutions
+    return cast(Mapping[str, Conv3d], convolutions)
 
 
 def _convolve(convolution: Conv3d, features: Tensor, dilation: int) -> Tensor:
