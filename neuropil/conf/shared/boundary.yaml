@@ -7,7 +7,7 @@ _target_: neuropil.models.boundary.module.BoundaryNet
 recipe:
   patch: [1, 144, 144]    # of output; the input is larger by the field of view
   batch_size: 2
-  stride: 2               # only every such row and column of it is computed
+  stride: 4               # only every such row and column of it is computed
   rebalance: true
   dropout: 0.0
   initialisation: modern  # or paper

@@ -114,7 +114,8 @@ def _convolve(convolution: Conv3d, features: Tensor, dilation: int) -> Tensor:
     size = convolution.kernel_size[1]
     windows = features[:, 0].unfold(2, size, 1).unfold(3, size, 1)
     columns = windows.permute(4, 5, 0, 1, 2, 3).reshape(size * size, -1)
-    product = functional.linear(columns.T, convolution.weight.flatten(1), convolution.bias)
+    weight = convolution.weight.flatten(1).T.contiguous().T  # its gradient is quickest this way
+    product = functional.linear(columns.T, weight, convolution.bias)
     return product.view(*windows.shape[:4], -1).movedim(4, 1)
 
 
