@@ -16,15 +16,18 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from neuropil.models.ffn.int8 import has_int8
 from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Box, open_volume
 
 WAYS: dict[str, dict[str, Any]] = {
-    "plain": {},
+    "plain": {"winograd": False},
+    "direct": {"winograd": False},
     "default": {},
+    "skip": {"skip_settled": 0.1},
     "int8": {"int8": True},
     "batch": {"int8": True, "batch": 4},
-    "skip": {"int8": True, "skip_settled": 0.1},
+    "int8-skip": {"int8": True, "skip_settled": 0.1},
 }
 
 
@@ -55,7 +58,7 @@ def main(root: str, checkpoint: str, *ways: str) -> None:
     image = open_volume(f"{root}/fibsem/training_sample2/grayscale_maps.h5:raw")
     googles = open_volume(f"{root}/ffn/fib25/corner-96.npz:segmentation").read()
     times = []
-    for way in ways or WAYS:
+    for way in ways or [way for way in WAYS if has_int8() or "int8" not in WAYS[way]]:
         model: Any = load_model(checkpoint)
         model.settings = replace(model.settings, **WAYS[way])
         if way == "plain":

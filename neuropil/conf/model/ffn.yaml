@@ -29,3 +29,4 @@ settings:
   batch: null
   skip_settled: 0.0
   int8: false
+  winograd: true

@@ -22,6 +22,7 @@ from neuropil.models.ffn.movement import FieldOfView
 from neuropil.models.ffn.network import ResidualStack
 from neuropil.models.ffn.seeds import edge_peaks
 from neuropil.models.ffn.settings import FFNSettings
+from neuropil.models.ffn.winograd import WinogradStack, suits_winograd
 from neuropil.models.recipe import Recipe
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
@@ -121,6 +122,8 @@ class FFN(FloodFiller):
             )
             if usable := [seed for seed in seeds if seed in scene.positions]:
                 predict = through(self._calibrated(scene, usable))
+        elif self.settings.winograd and suits_winograd(self.network):
+            predict = through(WinogradStack(self.network, self.view.size))
         return predict, seeds
 
     def _calibrated(self, scene: Scene, seeds: list[Shape]) -> Int8Stack:

@@ -59,3 +59,4 @@ class FloodSettings:
 @dataclass(frozen=True)
 class FFNSettings(FloodSettings):
     int8: bool = False
+    winograd: bool = True
