@@ -2,12 +2,16 @@
 
 import ctypes
 import platform
-from typing import Literal
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal, TypeVar
 
+import numpy as np
 import torch
 
 from neuropil.errors import UserError
 
+T = TypeVar("T")
 Precision = Literal["auto", 32, "bf16", 16]
 
 _DTYPES = {32: torch.float32, "bf16": torch.bfloat16, 16: torch.float16}
@@ -49,3 +53,11 @@ def keep_freed_memory() -> None:
         trim_threshold, mmap_threshold = -1, -3  # mallopt's names for them
         ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**28)
+
+
+def in_threads(function: Callable[..., T], *columns: Sequence[Any] | np.ndarray) -> list[T]:
+    """`map` on as many threads as PyTorch uses, for functions that release the GIL."""
+    if (threads := min(torch.get_num_threads(), len(columns[0]))) <= 1:
+        return list(map(function, *columns))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, *columns))

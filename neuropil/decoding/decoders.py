@@ -15,6 +15,7 @@ from neuropil.decoding.mutex import mutex_watershed
 from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.watershed import supervoxels
 from neuropil.decoding.zlateski import BasinGraph, Zlateski, basins, connected_components
+from neuropil.hardware import in_threads
 
 Decoder = Literal["mean", "quantile", "mutex", "multicut", "components", "zlateski"]
 
@@ -61,7 +62,8 @@ class Decoding:
         self, decoder: Decoder, threshold: float, zlateski: Zlateski = _ZLATESKI
     ) -> np.ndarray:
         """Each section decoded on its own. No id occurs in two sections."""
-        labels = np.concatenate([s.labels(decoder, threshold, zlateski) for s in self._sections])
+        decoded = in_threads(lambda s: s.labels(decoder, threshold, zlateski), self._sections)
+        labels = np.concatenate(decoded)
         used = np.cumsum(labels.max(axis=(1, 2)))[:-1, None, None]
         np.add(labels[1:], used, out=labels[1:], where=labels[1:] != 0)
         return labels

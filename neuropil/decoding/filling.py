@@ -4,6 +4,7 @@ import bioimage_cpp as bic
 import numpy as np
 from scipy import ndimage
 
+from neuropil.hardware import in_threads
 from neuropil.volumes import VoxelSize
 
 
@@ -18,5 +19,5 @@ def nearest_segments(labels: np.ndarray, voxel_size: VoxelSize) -> tuple[np.ndar
 def grow_segments(labels: np.ndarray, boundaries: np.ndarray, by_section: bool) -> np.ndarray:
     """Let segments grow into 0 until they meet, on the ridges of a boundary map."""
     if by_section:
-        return np.stack(list(map(bic.segmentation.watershed, boundaries, labels)))
+        return np.stack(in_threads(bic.segmentation.watershed, boundaries, labels))
     return bic.segmentation.watershed(boundaries, labels)

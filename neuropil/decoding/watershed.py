@@ -5,6 +5,7 @@ import numpy as np
 from scipy import ndimage
 
 from neuropil.decoding.affinities import Affinities
+from neuropil.hardware import in_threads
 
 
 def supervoxels(affinities: Affinities, seed_threshold: float = 0.75) -> np.ndarray:
@@ -13,8 +14,10 @@ def supervoxels(affinities: Affinities, seed_threshold: float = 0.75) -> np.ndar
         return seeded_watershed(affinities.interior((0, 1, 2)), seed_threshold)
     interior = affinities.interior((1, 2))
     labels, used = np.empty(interior.shape, np.uint64), 0
-    for z, section in enumerate(interior):
-        labels[z] = seeded_watershed(section, seed_threshold) + np.uint64(used)
+    for z, section in enumerate(
+        in_threads(lambda s: seeded_watershed(s, seed_threshold), interior)
+    ):
+        labels[z] = section + np.uint64(used)
         used = int(labels[z].max())
     return labels
 

@@ -81,7 +81,7 @@ class BasinGraph:
         return np.unique(roots, return_inverse=True)[1].astype(np.uint64)[self.labels]
 
 
-@numba.njit(cache=True)
+@numba.njit(cache=True, nogil=True)
 def _steepest_ascent(affinities: np.ndarray, low: float, high: float) -> np.ndarray:
     """Bit d of a voxel says that it points to its neighbour at -z, -y, -x, +z, +y or +x."""
     _, depth, height, width = affinities.shape
@@ -100,7 +100,7 @@ def _steepest_ascent(affinities: np.ndarray, low: float, high: float) -> np.ndar
     return arrows
 
 
-@numba.njit(cache=True)
+@numba.njit(cache=True, nogil=True)
 def _drain(arrows: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Send each voxel of a plateau to its nearest exit, and number the basins."""
 
@@ -143,7 +143,7 @@ def _drain(arrows: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return labels
 
 
-@numba.njit(cache=True)
+@numba.njit(cache=True, nogil=True)
 def _merge(
     edges: np.ndarray, limits: np.ndarray, sizes: np.ndarray, certain: np.ndarray, dust: int
 ) -> np.ndarray:

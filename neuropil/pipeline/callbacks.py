@@ -124,6 +124,8 @@ class Validation(Callback):
     ) -> None:
         self.stacks, self.criterion, self.folder, self.config = stacks, criterion, folder, config
         self.best_error = math.inf
+        self.memories: dict[int, dict[Any, Any]] = {}
+        """What the network computed at the last step, which tuning need not compute again."""
 
     def state_dict(self) -> dict[str, Any]:
         return {"best_error": self.best_error}
@@ -144,7 +146,9 @@ class Validation(Callback):
         if number % trainer.world_size != trainer.global_rank:
             return
         stack = self.stacks[number]
-        labels = Volume(model.segment(stack.image).labels)
+        memory = self.memories.setdefault(trainer.global_step, {}) if trainer.should_stop else {}
+        with model.remembering(memory):
+            labels = Volume(model.segment(stack.image).labels)
         self.scorer.add(labels, stack.labels, stack.mask, number)
         self.scorer.add_skeletons(labels, stack.skeletons)
         for logger in trainer.loggers:

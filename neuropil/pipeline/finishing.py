@@ -40,9 +40,13 @@ def finish(
     criterion: Criterion,
     folder: RunFolder,
     config: Mapping[str, Any],
+    memories: Mapping[int, dict[Any, Any]] | None = None,
 ) -> dict[str, Any]:
-    """Make the best model best.ckpt and `model`, and write the report and the scores."""
-    best = _choose(model, splits.validation, criterion, folder, config)
+    """Make the best model best.ckpt and `model`, and write the report and the scores.
+
+    `memories` are what the model of each step may `recall` of the validation stacks.
+    """
+    best = _choose(model, splits.validation, criterion, folder, config, memories or {})
     model.load_state_dict(best.checkpoint["state_dict"])
     model.settings, step = best.settings, best.checkpoint["global_step"]
     with model.remembering(best.memory):
@@ -86,6 +90,7 @@ def _choose(
     criterion: Criterion,
     folder: RunFolder,
     config: Mapping[str, Any],
+    memories: Mapping[int, dict[Any, Any]],
 ) -> _Candidate:
     """The best checkpoint was picked at untuned settings, so the last may yet overtake it."""
     last, best = read_checkpoint(folder.last), read_checkpoint(folder.best)
@@ -94,7 +99,7 @@ def _choose(
         log.info("Tuning the model of step %d on the validation data", checkpoint["global_step"])
         model.load_state_dict(checkpoint["state_dict"])
         model.settings = untuned
-        memory: dict[Any, Any] = {}
+        memory = memories.get(checkpoint["global_step"], {})
         with model.remembering(memory):
             tune(model, stacks, criterion)
             labels = [model.segment(stack.image).labels for stack in stacks]

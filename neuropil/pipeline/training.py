@@ -104,9 +104,10 @@ class _Stage:
         self.splits = _splits(job, data)
         self.trust = job.trust or classes_in(job.model)
         self.model = self._model()
+        self.validation = Validation(self.splits.validation, job.criterion, folder, config)
         callbacks = [
             StepSeed(job.seed),
-            Validation(self.splits.validation, job.criterion, folder, config),
+            self.validation,
             LastCheckpoint(folder.last, config, job.checkpoint_every),
         ]
         self.trainer = _trainer(job.trainer, callbacks)
@@ -169,7 +170,8 @@ class _Stage:
         if not trainer.is_global_zero:
             return {}
         model.to(trainer.strategy.root_device)
-        scores = finish(model, self.splits, self.job.criterion, folder, self.config)
+        memories = self.validation.memories
+        scores = finish(model, self.splits, self.job.criterion, folder, self.config, memories)
         step = max(self.step, trainer.global_step)
         record(trainer, "tuned", {k: v for k, v in scores.items() if isinstance(v, float)}, step)
         if self.job.test:
