@@ -14,7 +14,7 @@ def main(run_dir: str, name: str) -> None:
     checkpoint = read_checkpoint(RunFolder(Path(run_dir)).best)
     config = checkpoint["neuropil"]["config"]
     config["run_dir"], config["data"]["root"] = f"runs/{name}", "data"
-    if config.get("earlier"):
+    if Path(config.get("earlier") or "").is_absolute():
         config["earlier"] = "runs/earlier/checkpoints/best.ckpt"
     write_checkpoint(checkpoint, path := SHIPPED / f"{name}.ckpt")
     print(f"Wrote {path}, {path.stat().st_size / 1e6:.1f} MB")

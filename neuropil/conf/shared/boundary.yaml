@@ -19,3 +19,4 @@ recipe:
   decay: true
 settings:
   seed_threshold: 0.5
+  smoothing: 0.0          # of the map, by a Gaussian of this many pixels

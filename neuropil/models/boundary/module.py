@@ -1,12 +1,15 @@
 """A boundary network as a model that trains and segments, alone or after an earlier one."""
 
 import logging
+import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
+from pydantic import Field
+from scipy import ndimage
 from torch import Tensor
 from tqdm import tqdm
 
@@ -59,10 +62,17 @@ class BoundaryRecipe(DenseRecipe):
             raise UserError(f"dropout must be at least 0 and below 1, not {self.dropout}.")
 
 
+@dataclass(frozen=True)
+class BoundarySettings(DenseSettings):
+    smoothing: Annotated[float, Field(ge=0, le=16)] = 0.0
+    """The deviation, in pixels, of a Gaussian that evens out the grain of dilated filters."""
+
+
 class BoundaryNet(DenseModel):
     offsets = NEAREST
     seed_thresholds = (0.3, 0.5, 0.7)
     recipe: BoundaryRecipe
+    settings: BoundarySettings
     earlier: DenseModel | None
 
     def __init__(
@@ -70,7 +80,7 @@ class BoundaryNet(DenseModel):
         preprocessing: Preprocessing,
         architecture: BoundaryArchitecture,
         recipe: BoundaryRecipe,
-        settings: DenseSettings,
+        settings: BoundarySettings,
         earlier: DenseModel | None = None,
     ) -> None:
         super().__init__(preprocessing, architecture, recipe, settings, earlier)
@@ -85,9 +95,14 @@ class BoundaryNet(DenseModel):
 
     @property
     def context(self) -> Shape:
-        if self.earlier and self.architecture.recursive:
-            return as_shape(np.add(self.margin, self.earlier.context))
-        return self.margin
+        own = np.add(self.margin, self._smoothing_reach)
+        recursive = self.earlier if self.architecture.recursive else None
+        return as_shape(own + recursive.context if recursive else own)
+
+    @property
+    def _smoothing_reach(self) -> Shape:
+        radius = math.ceil(3 * self.settings.smoothing)
+        return 0, radius, radius
 
     def start_from_earlier(self) -> None:
         if isinstance(self.earlier, BoundaryNet):
@@ -144,7 +159,16 @@ class BoundaryNet(DenseModel):
         return np.pad(inputs, [(0, 0), *present.padding_to(outer)], "symmetric")
 
     def _probabilities(self, block: Block) -> np.ndarray:
-        """(channel, z, y, x) in the core. Nothing is padded, so tiles join exactly."""
+        """(channel, z, y, x) in the core."""
+        reach, sigma = self._smoothing_reach, self.settings.smoothing
+        outer = block.core.grow(reach) & Box.of(block.image.shape)
+        values = self._in_tiles(Block(block.image, outer))
+        if sigma:
+            values = ndimage.gaussian_filter(values, sigma, radius=reach[1], axes=(2, 3))
+        return np.ascontiguousarray(values[:, *block.core.relative_to(outer).slices])
+
+    def _in_tiles(self, block: Block) -> np.ndarray:
+        """Nothing is padded, so tiles join exactly."""
         inputs, whole = self._inputs(block), Box.of(block.core.shape)
         limits = self.settings.tile or ((20, 256, 256) if self.margin[0] else (1, 512, 512))
         counts = np.ceil(np.divide(whole.shape, limits))
