@@ -10,6 +10,7 @@ def run(arguments: Sequence[str]) -> None:
         "prediction",
         "truth",
         "skeletons",
+        "synapses",
         "output",
         "report",
         "image",

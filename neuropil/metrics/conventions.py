@@ -19,6 +19,9 @@ _SKELETONS = {
     "expected_run_length": "nanometres; merged segments and omitted edges add nothing",
     "segem": "a skeleton and a segment correspond if they share k nodes; segment 0 is left out",
 }
+_SYNAPSES = {
+    "nri": "over pairs of terminals; one on predicted 0 is deleted, and one on true 0 inserted"
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,8 @@ class Conventions:
     def describe(self, scores: Collection[str]) -> dict[str, Any]:
         """The settings and meanings that bear on the named scores, to be stored beside them."""
         for_voxels = self._for_voxels() if "voi" in scores else {}
-        return for_voxels | (_SKELETONS if "edge_accuracy" in scores else {})
+        for_skeletons = _SKELETONS if "edge_accuracy" in scores else {}
+        return for_voxels | for_skeletons | (_SYNAPSES if "nri" in scores else {})
 
     def _for_voxels(self) -> dict[str, Any]:
         return asdict(self) | {

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from neuropil.errors import UserError
 from neuropil.metrics import Conventions, SkeletonScores
+from neuropil.metrics.nri import nri
 from neuropil.metrics.scorer import Scorer
 from neuropil.pipeline.line_search import search_map
 from neuropil.pipeline.scoring import as_json
@@ -13,7 +14,9 @@ from neuropil.report.page import Comparison, render_report
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
 from neuropil.volumes.atomic import check_new_file, write_text
 from neuropil.volumes.derived import map_ids
+from neuropil.volumes.points import ids_at
 from neuropil.volumes.skeletons import SkeletonUnit, read_skeletons, skeletonise
+from neuropil.volumes.synapses import read_terminals
 
 _FROM_TRUTH = ("truth", "true")
 
@@ -36,6 +39,8 @@ class Evaluation:
     conventions: Conventions
     overwrite: bool
     line_search: bool = False
+    synapses: str | None = None
+    synapse_unit: SkeletonUnit = "auto"
 
 
 def evaluate(job: Evaluation) -> str:
@@ -44,8 +49,10 @@ def evaluate(job: Evaluation) -> str:
     report = _destination(job.report, ".html", job.overwrite)
     if not job.truth and (report or job.skeletons in (None, *_FROM_TRUTH)):
         raise UserError("Give truth=..., or, without a report, a tracing as skeletons=...")
-    if job.line_search and (report or job.skeletons):
-        raise UserError("line_search=true gives no report or skeleton scores. Leave those out.")
+    if job.synapses and not job.truth:
+        raise UserError("synapses= needs truth=..., to tell which terminals share a neuron.")
+    if job.line_search and (report or job.skeletons or job.synapses):
+        raise UserError("line_search=true gives no report, skeleton scores or NRI. Leave them out.")
     if job.voxel_size and not job.voxel_size.is_valid:
         raise UserError(f"voxel_size must be positive, not {job.voxel_size}.")
     prediction = open_volume(job.prediction)
@@ -73,6 +80,12 @@ def evaluate(job: Evaluation) -> str:
             raise UserError(f"No voxel of {truth.name} counts: all are 0 or masked. Check them.")
     if job.skeletons:
         scores |= _skeleton_scores(job, prediction, truth, mask, voxel_size)
+    if truth and job.synapses:
+        box = Box.of(prediction.shape, _origin(job, prediction))
+        voxels = read_terminals(job.synapses, box, voxel_size, job.synapse_unit)
+        voxels = voxels[ids_at(mask, voxels) != 0] if mask else voxels
+        scores |= nri(ids_at(prediction, voxels), ids_at(truth, voxels))
+        scores["terminals"] = len(voxels)
 
     text = as_json(scores, job.conventions)
     if output:

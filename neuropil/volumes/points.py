@@ -2,14 +2,17 @@
 
 import csv
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from neuropil.errors import UserError
-from neuropil.volumes.geometry import Shape
+from neuropil.volumes.geometry import Box, Shape
 from neuropil.volumes.text import read_text
+from neuropil.volumes.volume import Volume
+
+_BLOCK = (16, 512, 512)
 
 
 def read_points(source: "str | os.PathLike[str] | Sequence[Shape]") -> np.ndarray:
@@ -19,30 +22,51 @@ def read_points(source: "str | os.PathLike[str] | Sequence[Shape]") -> np.ndarra
     """
     if not isinstance(source, str | os.PathLike):
         return np.array(source, np.int64).reshape(-1, 3)
-    lines = read_text(Path(source)).splitlines()
+    return read_columns(Path(source), "zyx", "point").round().astype(np.int64)
+
+
+def read_columns(
+    path: Path, names: Sequence[str], thing: str, spelling: Callable[[str], str] = str
+) -> np.ndarray:
+    """Numbers (row, name) from a CSV file: the columns that a header names, or else all.
+
+    `spelling` turns a lower-case heading into one of the `names`.
+    """
+    lines = read_text(path).splitlines()
     lines = ["" if line.lstrip().startswith("#") else line.strip(" ") for line in lines]
     last = next(filter(None, reversed(lines)), "")
     delimiter = next((mark for mark in "\t;," if mark in last), " ")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip().lower() for cell in row]) for row in reader]
     rows = [(line, row) for line, row in rows if any(row)]
-    columns, named = [0, 1, 2], False
+    columns, named = list(range(len(names))), False
     for index, (_, row) in enumerate(rows):
-        if named := {"z", "y", "x"} <= set(row):
-            columns, rows = [row.index(axis) for axis in "zyx"], rows[index + 1 :]
+        if named := set(names) <= set(headings := list(map(spelling, row))):
+            columns, rows = [headings.index(name) for name in names], rows[index + 1 :]
             break
-    points = []
+    table = []
     for line, row in rows:
         try:
-            if not named and any(row[3:]):
+            table.append([float(row[column].replace(",", ".")) for column in columns])
+            if (not named and any(row[len(names) :])) or not (np.abs(table[-1]) < 2**62).all():
                 raise ValueError
-            points.append([round(float(row[column].replace(",", "."))) for column in columns])
-            np.array(points[-1], np.int64)
-        except (ValueError, IndexError, OverflowError):
+        except (ValueError, IndexError):
             raise UserError(
-                f"Line {line} of {source} is no point. Give three numbers, z, y and x, or name "
-                "those columns in a header."
+                f"Line {line} of {path} is no {thing}. Give the numbers {', '.join(names[:-1])} "
+                f"and {names[-1]}, or name those columns in a header."
             ) from None
-    if not points:
-        raise UserError(f"{source} holds no points.")
-    return np.array(points, np.int64)
+    if not table:
+        raise UserError(f"{path} holds no {thing}s.")
+    return np.array(table)
+
+
+def ids_at(labels: Volume, voxels: np.ndarray) -> np.ndarray:
+    """The id at each of (voxel, 3). Only blocks with one in them are read."""
+    ids = np.zeros(len(voxels), np.uint64)
+    _, block = np.unique(voxels // _BLOCK, axis=0, return_inverse=True)
+    order = np.argsort(block)
+    for group in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
+        if len(group):
+            low, high = voxels[group].min(axis=0), voxels[group].max(axis=0)
+            ids[group] = labels.read_ids(Box.of(high - low + 1, low))[*(voxels[group] - low).T]
+    return ids

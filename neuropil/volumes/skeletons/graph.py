@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neuropil.volumes.geometry import Box, VoxelSize
+from neuropil.volumes.points import ids_at
 from neuropil.volumes.volume import Volume
-
-_BLOCK = (16, 512, 512)
 
 
 @dataclass(frozen=True)
@@ -60,12 +59,5 @@ class Skeletons:
         return self.keep(self.look_up(mask) != 0) if mask else self
 
     def look_up(self, labels: Volume) -> np.ndarray:
-        """The id at each node. Only blocks with a node in them are read."""
-        voxels, ids = self.voxels, np.zeros(len(self.nodes), np.uint64)
-        _, block = np.unique(voxels // _BLOCK, axis=0, return_inverse=True)
-        order = np.argsort(block)
-        for group in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
-            if len(group):
-                low, high = voxels[group].min(axis=0), voxels[group].max(axis=0)
-                ids[group] = labels.read_ids(Box.of(high - low + 1, low))[*(voxels[group] - low).T]
-        return ids
+        """The id at each node."""
+        return ids_at(labels, self.voxels)
