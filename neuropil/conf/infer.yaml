@@ -22,3 +22,5 @@ overwrite: false
 #   tta=true  boundaries=map.h5  affinities=maps.h5
 # FFN:
 #   fill=true  pad=true  consensus=true  agglomerate=true  seeds=points.csv  calls=calls.h5
+# 3C:
+#   mode=agglomerate|stream  seeds=labels.h5  seed_section=0  distance=2  decoding=argmax

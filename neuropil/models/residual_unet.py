@@ -34,17 +34,25 @@ class ResidualUNet(nn.Module):
     """(batch, inputs, z, y, x) to (batch, outputs, z, y, x), in multiples of `multiple`.
 
     Thick sections are never pooled, and only the second convolution of a block looks across them.
+    If `planar`, none does.
     """
 
     def __init__(
-        self, widths: Sequence[int], outputs: int, isotropic: bool, inputs: int = 1
+        self,
+        widths: Sequence[int],
+        outputs: int,
+        isotropic: bool,
+        inputs: int = 1,
+        planar: bool = False,
     ) -> None:
         super().__init__()
         self.pool: Shape = (2, 2, 2) if isotropic else (1, 2, 2)
         self.multiple = as_shape(step ** (len(widths) - 1) for step in self.pool)
-        kernels = (_CUBIC if isotropic else _PLANAR, _CUBIC)
+        kernels = (_CUBIC if isotropic else _PLANAR, _PLANAR if planar else _CUBIC)
         steps = list(itertools.pairwise(widths))
-        self.stem = _convolution(inputs, widths[0], _CUBIC if isotropic else (1, 5, 5))
+        self.stem = _convolution(
+            inputs, widths[0], kernels[0] if isotropic or planar else (1, 5, 5)
+        )
         self.encoders = nn.ModuleList(ResidualBlock(width, *kernels) for width in widths)
         self.downs = nn.ModuleList(_convolution(a, b, self.pool, self.pool) for a, b in steps)
         self.ups = nn.ModuleList(Conv3d(b, a, 1) for a, b in steps)

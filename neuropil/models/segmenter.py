@@ -4,7 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -31,6 +31,17 @@ class Block:
     """The part of `image` to return labels for."""
     origin: Shape = (0, 0, 0)
     """Where `image` starts in the downscaled volume."""
+    extent: Shape | None = None
+    """The shape of that volume, before downscaling."""
+
+    def slab(self, first: int, stop: int) -> "Block":
+        """With these sections of the core as its core."""
+        shape, start = self.core.shape[1:], np.add(self.core.start, (first, 0, 0))
+        return replace(self, core=Box.of((stop - first, *shape), start))
+
+
+ReadSlab = Callable[[int, int], Block]
+"""Gives the block whose core is a region's sections from the first number up to the second."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +97,15 @@ class Segmenter(LightningModule, ABC):
     def segment_block(self, block: Block) -> Segmentation:
         """Labels and maps for the core of the block."""
 
+    @property
+    def streams(self) -> bool:
+        """Whether `stream_sections` works with the present settings."""
+        return False
+
+    def stream_sections(self, read: ReadSlab, depth: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Each of `depth` sections' index and labels, in any order, without holding them all."""
+        raise NotImplementedError
+
     def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
         """Replace `settings` with those that do best on the validation blocks."""
 
@@ -113,11 +133,23 @@ class Segmenter(LightningModule, ABC):
             restore(result.labels, box), {name: restore(result.maps[name], box) for name in maps}
         )
 
+    def stream(self, image: Volume, box: Box, write: Callable[[int, np.ndarray], None]) -> None:
+        """For a model that `streams`: `segment`, with each section handed over when it is done."""
+
+        def read(first: int, stop: int) -> Block:
+            start = np.add(box.start, (first, 0, 0))
+            return self.read_block(image, Box.of((stop - first, *box.shape[1:]), start))
+
+        with self.predicting():
+            for z, section in self.stream_sections(read, box.shape[0]):
+                write(z, self.preprocessing.restore(section, box))
+
     def read_block(self, volume: Volume, box: Box) -> Block:
         """A box of the volume with the real image around it, prepared as in training."""
         core = self.preprocessing.model_box(box)
         outer = core.grow(self.context) & self.preprocessing.model_box(volume.box)
-        return Block(self.preprocessing.image(volume, outer), core.relative_to(outer), outer.start)
+        image = self.preprocessing.image(volume, outer)
+        return Block(image, core.relative_to(outer), outer.start, volume.shape)
 
     @contextmanager
     def predicting(self) -> Iterator[None]:

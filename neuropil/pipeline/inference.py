@@ -2,7 +2,8 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from neuropil.pipeline.checkpoints import load_model
 from neuropil.report.overlays import central_plane
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.location import Location
-from neuropil.volumes.writing import DEFAULT_KEY, check_output
+from neuropil.volumes.volume import ArrayLike
+from neuropil.volumes.writing import DEFAULT_KEY, check_output, spool
 
 log = logging.getLogger(__name__)
 
@@ -58,16 +60,30 @@ def infer(config: Mapping[str, Any]) -> None:
     _apply_grey_values(model, job, volume.crop(box))
 
     began = time.perf_counter()
-    result = model.segment(volume, box, maps)
-    log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
-    for name, array in {**result.maps, DEFAULT_KEY: result.labels}.items():
-        attributes = {
-            "start": list(box.start),
-            "voxel_size_assumed": not (job.voxel_size or volume.voxel_size),
-            **(model.map_attributes(name) if name in maps else {}),
-        }
-        write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=attributes)
-        log.info("Wrote %s", outputs[name])
+    with _segmented(model, volume, box, maps, outputs[DEFAULT_KEY].path) as arrays:
+        log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
+        for name, array in arrays.items():
+            notes = {
+                "start": list(box.start),
+                "voxel_size_assumed": not (job.voxel_size or volume.voxel_size),
+                **(model.map_attributes(name) if name in maps else {}),
+            }
+            write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=notes)
+            log.info("Wrote %s", outputs[name])
+
+
+@contextmanager
+def _segmented(
+    model: Segmenter, volume: Volume, box: Box, maps: Collection[str], output: Path
+) -> Iterator[Mapping[str, ArrayLike]]:
+    """The maps and the labels: in memory, or on disk if the model streams."""
+    if model.streams and not maps:
+        with spool(output, box.shape) as labels:
+            model.stream(volume, box, labels.__setitem__)
+            yield {DEFAULT_KEY: labels}
+    else:
+        result = model.segment(volume, box, maps)
+        yield {**result.maps, DEFAULT_KEY: result.labels}
 
 
 def _apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: list[str]) -> None:

@@ -27,21 +27,28 @@ def check_new_file(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a draft path. The file or folder made there replaces `path` if all goes well."""
-    path = path.resolve()
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """A temporary folder on the disk that will hold `path`."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=path.parent))
         try:
-            yield (draft := scratch / path.name)
-            if draft.is_dir() and path.exists():
-                path.rename(scratch / f"{path.name}.old")  # a rename cannot replace a folder
-            draft.replace(path)
+            yield scratch
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error}.") from error
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a draft path. The file or folder made there replaces `path` if all goes well."""
+    path = path.resolve()
+    with scratch_beside(path) as scratch:
+        yield (draft := scratch / path.name)
+        if draft.is_dir() and path.exists():
+            path.rename(scratch / f"{path.name}.old")  # a rename cannot replace a folder
+        draft.replace(path)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -90,6 +90,14 @@ class Volume:
         return values.astype(np.uint64, copy=False)
 
 
+def copy_slabs(source: ArrayLike, target: Any, depth: int) -> None:
+    """Copy (..., z, y, x), with no more than `depth` sections in memory."""
+    for z in range(0, source.shape[-3], depth):
+        # C has two names for 64-bit integers; Zarr knows one.
+        slab = source[..., z : z + depth, :, :]
+        target[..., z : z + depth, :, :] = slab.view(slab.dtype.str)
+
+
 @contextmanager
 def reading(name: str) -> Iterator[None]:
     """Report a damaged file as such. Every codec raises errors of its own types."""

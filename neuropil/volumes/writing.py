@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,11 @@ import h5py
 import numpy as np
 
 from neuropil.errors import UserError
-from neuropil.volumes.atomic import atomic, check_new_file, check_writable
+from neuropil.volumes.atomic import atomic, check_new_file, check_writable, scratch_beside
 from neuropil.volumes.formats import hdf5, ome_zarr, tiff
-from neuropil.volumes.geometry import VoxelSize
+from neuropil.volumes.geometry import Shape, VoxelSize
 from neuropil.volumes.location import HDF5_SUFFIXES, TIFF_SUFFIXES, Location
-from neuropil.volumes.volume import reading
+from neuropil.volumes.volume import ArrayLike, reading
 
 OUTPUT_FORMAT = 1
 DEFAULT_KEY = "segmentation"
@@ -66,7 +67,7 @@ def _check_zarr(location: Location, overwrite: bool) -> None:
 
 def write_volume(
     destination: "str | os.PathLike[str]",
-    array: np.ndarray,
+    array: ArrayLike,
     voxel_size: VoxelSize | None = None,
     *,
     overwrite: bool = False,
@@ -77,7 +78,6 @@ def write_volume(
     Other datasets in an HDF5 file or a Zarr group are kept, even with `overwrite`.
     """
     location = check_output(destination, overwrite)
-    array = array.view(array.dtype.str)  # C has two names for 64-bit integers; Zarr knows one
     notes = {"neuropil_format": OUTPUT_FORMAT, **(attributes or {})}
     voxel_size = VoxelSize(*map(float, voxel_size)) if voxel_size else None
     if location.suffix == ".zarr":
@@ -92,3 +92,11 @@ def write_volume(
             hdf5.write_hdf5(draft, location.key, array, voxel_size, notes)
         else:
             tiff.write_tiff(draft, array, voxel_size, notes)
+
+
+@contextmanager
+def spool(beside: Path, shape: Shape) -> Iterator[Any]:
+    """An array of ids on disk, to fill section by section and then give to `write_volume`."""
+    with scratch_beside(beside) as folder, h5py.File(folder / "ids.h5", "w") as file:
+        chunks = (1, *(min(n, 1024) for n in shape[1:]))
+        yield file.create_dataset("ids", shape, np.uint64, chunks=chunks, compression="lzf")

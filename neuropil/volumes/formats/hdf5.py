@@ -6,12 +6,11 @@ from typing import Any
 
 import h5py
 import hdf5plugin  # noqa: F401  (registers Blosc, Zstandard and other filters)
-import numpy as np
 
 from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.location import Location
-from neuropil.volumes.volume import Volume
+from neuropil.volumes.volume import ArrayLike, Volume, copy_slabs
 
 
 def is_hdf5(path: Path) -> bool:
@@ -35,16 +34,17 @@ def _volume_keys(file: h5py.File) -> list[str]:
 
 
 def write_hdf5(
-    path: Path, key: str, array: np.ndarray, voxel_size: VoxelSize | None, notes: Mapping[str, Any]
+    path: Path, key: str, array: ArrayLike, voxel_size: VoxelSize | None, notes: Mapping[str, Any]
 ) -> None:
     """Put `array` under `key`, beside whatever else the file holds."""
-    chunks = (1,) * (array.ndim - 3) + tuple(map(min, array.shape[-3:], (8, 128, 128)))
+    chunks = (1,) * (len(array.shape) - 3) + tuple(map(min, array.shape[-3:], (8, 128, 128)))
     with h5py.File(path, "a") as file:
         if key in file:
             del file[key]
         dataset = file.create_dataset(
-            key, data=array, chunks=chunks, compression="gzip", compression_opts=1
+            key, array.shape, array.dtype, chunks=chunks, compression="gzip", compression_opts=1
         )
+        copy_slabs(array, dataset, chunks[-3])
         dataset.attrs.update(notes)
         if voxel_size:
             dataset.attrs["resolution"] = list(voxel_size)

@@ -4,13 +4,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import zarr
 
 from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.location import Location
-from neuropil.volumes.volume import Volume
+from neuropil.volumes.volume import ArrayLike, Volume, copy_slabs
 
 
 def is_zarr(path: Path) -> bool:
@@ -74,13 +73,13 @@ def create_groups(path: Path, key: str) -> int:
 
 def write_zarr(
     path: Path,
-    array: np.ndarray,
+    array: ArrayLike,
     voxel_size: VoxelSize | None,
     notes: Mapping[str, Any],
     zarr_format: int = 2,
 ) -> None:
     """Write OME-Zarr 0.4, which the most viewers open; or 0.5 inside a Zarr v3 store."""
-    channels = array.ndim - 3
+    channels = len(array.shape) - 3
     unit = {"unit": "nanometer"} if voxel_size else {}
     axes = [{"name": "c", "type": "channel"}] * channels
     axes += [{"name": name, "type": "space", **unit} for name in "zyx"]
@@ -99,4 +98,7 @@ def write_zarr(
         group.attrs.update({**notes, "ome": {"version": "0.5", "multiscales": [pyramid]}})
         layout = {"dimension_names": [axis["name"] for axis in axes]}
     chunks = (1,) * channels + tuple(map(min, array.shape[-3:], (32, 128, 128)))
-    group.create_array("0", data=array, chunks=chunks, **layout)
+    level = group.create_array(
+        "0", shape=array.shape, dtype=array.dtype.str, chunks=chunks, **layout
+    )
+    copy_slabs(array, level, chunks[-3])

@@ -1,6 +1,7 @@
 """Multi-page TIFF files."""
 
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -65,13 +66,14 @@ def _voxel_size(file: tifffile.TiffFile) -> VoxelSize | None:
 
 
 def write_tiff(
-    path: Path, array: np.ndarray, voxel_size: VoxelSize | None, notes: Mapping[str, Any]
+    path: Path, array: ArrayLike, voxel_size: VoxelSize | None, notes: Mapping[str, Any]
 ) -> None:
     """Write OME-TIFF. It has no 64-bit integers, so ids that need them go in a plain TIFF."""
-    if array.dtype == np.uint64 and array.max() < 2**32:
-        array = array.astype(np.uint32)
-    ome = array.dtype not in (np.uint64, np.int64)
-    metadata: dict[str, Any] = {"axes": "CZYX"[-array.ndim :]}
+    dtype, pages = array.dtype, list(np.ndindex(array.shape[:-2]))
+    if dtype == np.uint64 and all(array[page].max() < 2**32 for page in pages):
+        dtype = np.dtype(np.uint32)
+    ome = dtype not in (np.uint64, np.int64)
+    metadata: dict[str, Any] = {"axes": "CZYX"[-len(array.shape) :]}
     if ome:
         metadata["MapAnnotation"] = {name: json.dumps(value) for name, value in notes.items()}
         for axis, edge in zip("ZYX", voxel_size or (), strict=False):
@@ -82,10 +84,12 @@ def write_tiff(
             metadata["resolution"] = list(voxel_size)
     tifffile.imwrite(
         path,
-        array,
+        (array[page].astype(dtype, copy=False) for page in pages),
+        shape=array.shape,
+        dtype=dtype,
         ome=ome,
         metadata=metadata,
         photometric="minisblack",
         compression="zlib",
-        bigtiff=array.nbytes > 2**31,
+        bigtiff=math.prod(array.shape) * dtype.itemsize > 2**31,
     )

@@ -1,0 +1,59 @@
+"""Seeds in the middle section of a patch, and where each should be carried."""
+
+import zlib
+
+import bioimage_cpp as bic
+import numpy as np
+from scipy import ndimage
+
+from neuropil.datamodules.sampling import Example
+from neuropil.datamodules.stacks import Patch
+from neuropil.models.cross_classification.seeds import CORE, regions_of
+
+_SMALLEST = 25  # pixels; a smaller profile weighs no more than one of this area
+
+
+def transfer_example(patch: Patch, raw_share: float) -> Example:
+    """Seeds are numbered, not yet coloured. In `raw_share` of the patches, as for tracking."""
+    assert patch.cue is not None
+    rng, middle = np.random.default_rng(zlib.crc32(patch.image.data)), len(patch.image) // 2
+    truth = bic.segmentation.relabel_sequential(patch.labels * patch.mask)[0].astype(np.int64)
+    if rng.random() < raw_share:
+        kept = rng.random(truth.max() + 1) < rng.uniform(0.2, 1.5)
+        cue, seeds = np.zeros_like(patch.cue), truth[middle] * kept[truth[middle]]
+    else:
+        cue, borders = patch.cue, (1 - patch.cue[middle]) / 2
+        seeds = regions_of(borders[None], 0.75, rng.uniform(0.5, 0.9))[0] * (borders < CORE)
+    after, before = np.arange(middle + 1, len(truth)), np.arange(middle)[::-1]
+    others = np.stack([after, before])
+    known = patch.mask[others] & patch.mask[middle]
+    return {
+        "sections": np.stack([patch.image, cue], axis=1),
+        "seeds": seeds,
+        "targets": carried(seeds, truth[middle], truth[others]),
+        "weights": known * _weights(truth)[others],
+    }
+
+
+def carried(seeds: np.ndarray, source: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """For each pixel of (..., y, x), the nearest seed on its object in `source`, or 0.
+
+    A seed is on an object if they share half of the smaller.
+    """
+    shared = np.zeros((max(source.max(), targets.max()) + 1, seeds.max() + 1), np.int64)
+    np.add.at(shared, (source, seeds), 1)
+    smaller = np.minimum(shared.sum(axis=1, keepdims=True), shared.sum(axis=0))
+    is_on = (shared > 0) & (2 * shared >= smaller)
+    is_on[0] = is_on[:, 0] = False
+    result = is_on.argmax(axis=1)[targets]
+    for label in np.flatnonzero(is_on.sum(axis=1) > 1):
+        elsewhere = ~(is_on[label][seeds] & (source == label))
+        nearest = ndimage.distance_transform_edt(elsewhere, None, False, True)
+        np.copyto(result, seeds[tuple(nearest)], where=targets == label)
+    return result
+
+
+def _weights(truth: np.ndarray) -> np.ndarray:
+    """Thin neurites hold a neuron together, so a profile weighs by the root of its area."""
+    areas = np.stack([np.bincount(section.ravel())[section] for section in truth])
+    return np.maximum(areas, _SMALLEST).astype(np.float32) ** -0.5

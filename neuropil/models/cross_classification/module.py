@@ -1,0 +1,212 @@
+"""3C as a model that trains, segments and tunes itself, after a network that finds borders."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor
+from torch.nn import functional
+
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.sampling import PatchRequest
+from neuropil.decoding.decoders import search_threshold
+from neuropil.decoding.zlateski import connected_components
+from neuropil.errors import UserError
+from neuropil.models.cross_classification.examples import transfer_example
+from neuropil.models.cross_classification.linking import Links
+from neuropil.models.cross_classification.networks import Classifier, LstmUNet, Maxout
+from neuropil.models.cross_classification.seeds import CORE, given_seeds, regions_of
+from neuropil.models.cross_classification.settings import CrossSettings, Linkage, Share
+from neuropil.models.cross_classification.streaming import Extension, track
+from neuropil.models.cross_classification.transfer import CrossClassifier, Transfer
+from neuropil.models.dense import DenseModel
+from neuropil.models.recipe import Recipe
+from neuropil.models.segmenter import Block, Judge, ReadSlab, Segmentation, Segmenter
+from neuropil.volumes import Box, Shape
+from neuropil.volumes.geometry import as_shape
+
+log = logging.getLogger(__name__)
+
+_ORPHAN_VOXELS = (0, 50, 200, 800)
+
+
+@dataclass(frozen=True)
+class CrossArchitecture:
+    design: Literal["lstm_unet", "maxout"]
+    alphabet: Annotated[int, Field(ge=2, le=16)] = 4
+    window: PositiveInt = 2
+    """W: seeds are carried this many sections each way."""
+    widths: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (16, 24, 32, 48)
+    """Of the U-Net's levels, and the first of the ConvLSTMs; of Maxout, only the first."""
+    image_widths: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (32, 40, 48, 56)
+    """Of LSTM-UNet's encoder, which never sees a colour."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossRecipe(Recipe):
+    colourings: PositiveInt = 1
+    """Of each patch. They share its features."""
+    raw_share: Share = 0.25
+    """Of the patches, those that come without a border map, as in tracking."""
+
+
+class CrossClassification(Segmenter):
+    recipe: CrossRecipe
+    settings: CrossSettings
+    earlier: DenseModel
+    network: Classifier
+
+    def __init__(
+        self,
+        preprocessing: Preprocessing,
+        architecture: CrossArchitecture,
+        recipe: CrossRecipe,
+        settings: CrossSettings,
+        earlier: DenseModel | None = None,
+    ) -> None:
+        super().__init__(preprocessing, architecture, recipe, settings, earlier)
+        if earlier is None:
+            raise UserError("3C needs a network that finds borders. Keep model.earlier.")
+        self.alphabet, self.window = sizes = architecture.alphabet, architecture.window
+        if architecture.design == "maxout":
+            self.network = Maxout(*sizes, architecture.widths[0])
+        else:
+            self.network = LstmUNet(*sizes, architecture.image_widths, architecture.widths)
+
+    @property
+    def context(self) -> Shape:
+        return as_shape(np.add(self.earlier.context, (self.window, 0, 0)))
+
+    @property
+    def streams(self) -> bool:
+        return self.settings.mode == "stream" or bool(self.settings.seeds)
+
+    def patch_request(self) -> PatchRequest:
+        depth, multiple = 2 * self.window + 1, self.network.multiple
+        shape = self.recipe.patch or (depth, 96, 96)
+        if shape[0] != depth or np.mod(shape[1:], multiple).any():
+            raise UserError(
+                f"model.recipe.patch must have {depth} sections, and rows and columns that are "
+                f"multiples of {multiple}."
+            )
+        example = partial(transfer_example, raw_share=self.recipe.raw_share)
+        return PatchRequest(shape, self.recipe.batch_size, example, cue=self._training_cue)
+
+    def _training_cue(self, image: np.ndarray) -> np.ndarray:
+        log.info("Computing the earlier stage's border map of a training stack")
+        with self.predicting():
+            return 1 - 2 * self.earlier.boundaries(Block(image, Box.of(image.shape)))
+
+    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        seeds, copies = batch["seeds"], self.recipe.colourings
+        size = (len(seeds), copies, int(seeds.max()) + 1)
+        palettes = torch.randint(1, self.alphabet + 1, size, device=self.device)
+        palettes[..., 0] = 0
+
+        def coloured(ids: Tensor) -> Tensor:
+            index = ids.flatten(1)[:, None].expand(-1, copies, -1)
+            return palettes.gather(2, index).unflatten(2, ids.shape[1:])
+
+        logits, targets = self.network(batch["sections"], coloured(seeds)), batch["targets"]
+        errors = functional.cross_entropy(
+            logits.flatten(0, 3), coloured(targets).flatten(0, 3), reduction="none"
+        )
+        weights = batch["weights"][:, None].expand(-1, copies, -1, -1, -1, -1).flatten(0, 3)
+        return (errors * weights).sum() / weights.sum().clamp(min=1e-6)
+
+    def transfer(self) -> Transfer:
+        def classify(sections: np.ndarray, colourings: np.ndarray, sides: int) -> np.ndarray:
+            height, width = colourings.shape[1:]
+            padding = (0, -width % self.network.multiple, 0, -height % self.network.multiple)
+            inputs = (torch.from_numpy(each.copy())[None] for each in (sections, colourings))
+            padded = [functional.pad(each.to(self.device), padding) for each in inputs]
+            logits = self.network(*padded, sides)[0, ..., :height, :width]
+            return logits.movedim(3, 1).cpu().numpy()
+
+        return CrossClassifier(classify, self.alphabet, self.settings)
+
+    def _around(self, block: Block) -> tuple[Box, Box]:
+        """The core with W more sections at each end, and as much of that as there is."""
+        wanted = block.core.grow((self.window, 0, 0))
+        return wanted, wanted & Box.of(block.image.shape)
+
+    def sections(self, block: Block, cue: np.ndarray | None = None) -> np.ndarray:
+        """(z, 2, y, x) around the core: the image, and the interior from -1 to 1, or else 0."""
+        wanted, present = self._around(block)
+        image = block.image[present.slices]
+        pair = np.stack([image, np.zeros_like(image) if cue is None else cue], axis=1)
+        return np.pad(pair, [present.padding_to(wanted)[0], (0, 0), (0, 0), (0, 0)], "symmetric")
+
+    def seeded(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """`sections` with the border map; in the core, regions, their seeds, and affinities."""
+        _, present = self._around(block)
+        affinities = self.earlier.affinities(Block(block.image, present))
+        borders, core = affinities.boundaries(), block.core.relative_to(present).slices
+        regions = regions_of(borders[core], self.settings.seed_threshold, self.settings.seed_merge)
+        seeds = regions * (borders[core] < CORE)
+        return self.sections(block, 1 - 2 * borders), regions, seeds, affinities.values[:3, *core]
+
+    def links(self, block: Block) -> Links:
+        def compute() -> Links:
+            sections, regions, seeds, _ = self.seeded(block)
+            return Links.of(sections, regions, seeds, self.transfer())
+
+        return self.recall(compute, block.image, block.core)
+
+    def segment_block(self, block: Block) -> Segmentation:
+        settings = self.settings
+        if self.streams:
+            labels = np.empty(block.core.shape, np.uint64)
+            for z, section in self.stream_sections(block.slab, len(labels)):
+                labels[z] = section
+            return Segmentation(labels)
+        threshold = settings.threshold
+        if threshold is None:
+            threshold = settings.thresholds.get(settings.linkage, 0.5)
+        links = self.links(block)
+        return Segmentation(links.labels(settings.linkage, threshold, settings.orphan_voxels))
+
+    def stream_sections(self, read: ReadSlab, depth: int) -> Iterator[tuple[int, np.ndarray]]:
+        if self.settings.seeds:
+            yield from self._track(self.settings.seeds, read, depth)
+            return
+        extension = Extension(self.transfer())
+        for first in range(0, depth, self.settings.slab):
+            block = read(first, min(first + self.settings.slab, depth))
+            sections, regions, seeds, affinities = self.seeded(block)
+            cores = connected_components(affinities, self.settings.core_threshold)
+            yield from enumerate(extension.slab(sections, regions, seeds, cores), start=first)
+
+    def _track(self, source: str, read: ReadSlab, depth: int) -> Iterator[tuple[int, np.ndarray]]:
+        block, downscale = read(0, 1), self.preprocessing.downscale
+        region = Box.of((depth, *block.core.shape[1:]), np.add(block.origin, block.core.start))
+        extent = block.extent or as_shape(np.multiply(region.stop, self.preprocessing.factors))
+        first, ids = given_seeds(source, self.settings.seed_section, extent, region, downscale)
+        yield first, ids
+        for step, sources in [(1, range(first, depth - 1)), (-1, range(first, 0, -1))]:
+            windows = (self.sections(read(z, z + 1))[::step] for z in sources)
+            for z, section in zip(sources, track(windows, ids, self.transfer()), strict=True):
+                yield z + step, section
+
+    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+        """Each linkage's threshold, and then the size of orphans."""
+        settings, links = self.settings, list(map(self.links, blocks))
+
+        def error(
+            linkage: Linkage, threshold: float, orphans: int = settings.orphan_voxels
+        ) -> float:
+            return judge([each.labels(linkage, threshold, orphans) for each in links])
+
+        thresholds = {
+            linkage: search_threshold(partial(error, linkage), "mean")[0]
+            for linkage in dict.fromkeys([settings.linkage, *settings.thresholds])
+        }
+        chosen = partial(error, settings.linkage, thresholds[settings.linkage])
+        orphans = min(_ORPHAN_VOXELS, key=chosen)
+        self.settings = replace(settings, thresholds=thresholds, orphan_voxels=orphans)
+        log.info("Tuned: thresholds %s, orphans below %d voxels", thresholds, orphans)

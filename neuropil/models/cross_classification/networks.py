@@ -1,0 +1,137 @@
+"""The two networks of the paper's figure 6.
+
+Each works in two parts. `look` computes, once, all that does not depend on the colouring, and
+`classify` runs for each digit. Both give logits for cells of 2 x 2 pixels.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from neuropil.models.convolution import Conv3d
+from neuropil.models.residual_unet import ResidualUNet
+
+_PLANAR, _SAME = (1, 3, 3), (0, 1, 1)
+
+
+class Classifier(nn.Module, ABC):
+    multiple: int
+    """Of which the height and width must be."""
+
+    def __init__(self, alphabet: int, window: int) -> None:
+        super().__init__()
+        self.alphabet, self.window = alphabet, window
+
+    @abstractmethod
+    def look(self, sections: Tensor, sides: int) -> Tensor:
+        """Features of (batch, 2W + 1, image and border map, y, x)."""
+
+    @abstractmethod
+    def classify(self, features: Tensor, seeds: Tensor, sides: int) -> Tensor:
+        """From one-hot seeds (batch, colour, y, x) to (batch, side, step, colour, y / 2, x / 2)."""
+
+    def forward(self, sections: Tensor, colourings: Tensor, sides: int = 2) -> Tensor:
+        """Logits (batch, digit, side, step, colour, y, x) for colourings (batch, digit, y, x).
+
+        Those are of the middle section. Side 0 is the W sections after it, and 1 those before it,
+        each in order of their distance. Colour 0 is no seed.
+        """
+        features, (height, width) = self.look(sections, sides), sections.shape[-2:]
+        colours = torch.arange(1, self.alphabet + 1, device=colourings.device).view(-1, 1, 1)
+        seeds = (colourings[:, :, None] == colours).to(features.dtype).unbind(1)
+        cells = torch.stack([self.classify(features, each, sides) for each in seeds], dim=1)
+        planes = cells.flatten(0, -3)[:, None].float()
+        pixels = functional.interpolate(planes, (height, width), mode="bilinear")
+        return pixels.view(*cells.shape[:-2], height, width)
+
+
+class ConvLSTM(nn.Module):
+    """A residual layer over a list of steps, each (batch, width, 1, y, x)."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.from_input = Conv3d(width, 4 * width, _PLANAR, padding=_SAME)
+        self.from_state = Conv3d(width, 4 * width, _PLANAR, padding=_SAME, bias=False)
+
+    def forward(self, steps: Sequence[Tensor]) -> list[Tensor]:
+        outputs: list[Tensor] = []
+        hidden = memory = steps[0].new_zeros(())
+        for x in steps:
+            gates = self.from_input(x) + self.from_state(hidden) if outputs else self.from_input(x)
+            write, keep, show, _ = gates.sigmoid().chunk(4, dim=1)
+            memory = torch.addcmul(keep * memory, write, gates.chunk(4, dim=1)[3].tanh())
+            hidden = show * memory.tanh()
+            outputs.append(x + hidden)
+        return outputs
+
+
+class LstmUNet(Classifier):
+    """Three ConvLSTMs step away from the seeds' section; a residual U-Net reads each step."""
+
+    def __init__(
+        self, alphabet: int, window: int, image_widths: Sequence[int], widths: Sequence[int]
+    ) -> None:
+        super().__init__(alphabet, window)
+        width = widths[0]
+        self.encoder = ResidualUNet(image_widths, 2 * width, False, inputs=3 * 2 * 4, planar=True)
+        self.colours = Conv3d(4 * alphabet, width, _PLANAR, padding=_SAME)
+        self.lstms = nn.Sequential(*(ConvLSTM(width) for _ in range(3)))
+        self.unet = ResidualUNet(widths, alphabet + 1, False, inputs=width, planar=True)
+        self.multiple = 2 * max(self.encoder.multiple[1], self.unet.multiple[1])
+        self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+
+    def look(self, sections: Tensor, sides: int) -> Tensor:
+        """Each step is seen beside the step before it and the seeds' section."""
+        middle = self.window
+        views = [
+            sections[:, [middle, middle + sign * step, middle + sign * (step + 1)]].flatten(1, 2)
+            for step in range(self.window)
+            for sign in (1, -1)[:sides]
+        ]
+        return self.encoder(_cells(torch.cat(views)))
+
+    def classify(self, features: Tensor, seeds: Tensor, sides: int) -> Tensor:
+        for_lstms, for_unet = features.chunk(2, dim=1)
+        coloured = torch.cat([self.colours(_cells(seeds))] * sides)
+        steps = self.lstms([step + coloured for step in for_lstms.chunk(self.window)])
+        logits = self.unet(torch.cat(steps) + for_unet)[:, :, 0]
+        return logits.unflatten(0, (self.window, sides, -1)).transpose(0, 2)
+
+
+class Maxout(Classifier):
+    """Four blocks of 4 x 4 filters, maxout and a max-filter, then 4 x 4 filters: 109 pixels."""
+
+    multiple = 2
+
+    def __init__(self, alphabet: int, window: int, width: int) -> None:
+        super().__init__(alphabet, window)
+        self.image = nn.Conv2d(2 * (2 * window + 1), 2 * width, 4, padding=2)
+        self.colours = nn.Conv2d(alphabet, 2 * width, 4, padding=2, bias=False)
+        self.blocks = nn.ModuleList(
+            nn.Conv2d(width, 2 * width, 4, padding=2 * d, dilation=d) for d in (1, 2, 4)
+        )
+        self.head = nn.Conv2d(width, 2 * window * (alphabet + 1), 4, padding=12, dilation=8)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def look(self, sections: Tensor, sides: int) -> Tensor:
+        return self.image(sections.flatten(1, 2))
+
+    def classify(self, features: Tensor, seeds: Tensor, sides: int) -> Tensor:
+        x = functional.max_pool2d(_maxout(self.colours(seeds) + features), 2)
+        for level, block in enumerate(self.blocks):
+            x = functional.max_pool2d(_maxout(block(x)), 2, stride=1, dilation=2**level)
+        return self.head(x).unflatten(1, (2, self.window, -1))[:, :sides]
+
+
+def _maxout(x: Tensor) -> Tensor:
+    a, b = x.chunk(2, dim=1)
+    return a + (b - a).relu_()  # torch.maximum's backward pass is several times as slow
+
+
+def _cells(x: Tensor) -> Tensor:
+    """(batch, channel, y, x) as (batch, 4 x channel, 1, y / 2, x / 2)."""
+    folded = functional.pixel_unshuffle(x, 2)[:, :, None]
+    return folded.contiguous(memory_format=torch.channels_last_3d)

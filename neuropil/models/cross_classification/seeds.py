@@ -1,0 +1,41 @@
+"""Where objects start: 2D seeds from a border map, or the user's own labels."""
+
+import numpy as np
+
+from neuropil.decoding.boundaries import BoundaryAffinities
+from neuropil.decoding.decoders import Decoding
+from neuropil.errors import UserError
+from neuropil.volumes import Box, Shape, VoxelSize, open_volume
+from neuropil.volumes.geometry import as_shape
+
+CORE = 0.5
+"""A seed is the part of a region in which a border is less likely than this."""
+
+
+def regions_of(borders: np.ndarray, seed_threshold: float, seed_merge: float) -> np.ndarray:
+    """Over-segment each section of (z, y, x). Ids count from 1, and none is in two sections."""
+    affinities = BoundaryAffinities.of(borders, VoxelSize(1, 1, 1))  # z is not looked at
+    return Decoding(affinities, seed_threshold).section_labels("mean", seed_merge).astype(np.int64)
+
+
+def given_seeds(
+    source: str, section: int | None, extent: Shape, region: Box, downscale: int
+) -> tuple[int, np.ndarray]:
+    """A section, counted within the downscaled `region` of the input, and its ids (y, x)."""
+    volume, (first, *start), (last, *stop) = open_volume(source), region.start, region.stop
+    if volume.shape not in (extent, (1, *extent[1:])):
+        raise UserError(
+            f"{volume.name} has shape {volume.shape}. Give labels of the input's shape, {extent}, "
+            "or of one of its sections."
+        )
+    if section is not None and not first <= section < last:
+        raise UserError(f"seed_section must lie in the region, from {first} to {last - 1}.")
+    factors = np.array([1, downscale, downscale])
+    for z in range(first, last) if section is None else [section]:
+        row = min(z, volume.shape[0] - 1)
+        box = Box(as_shape((row, *start) * factors), as_shape((row + 1, *stop) * factors))
+        if (labels := volume.read_ids(box & volume.box)[0]).any():
+            ids, (y, x) = np.zeros(region.shape[1:], np.uint64), labels.nonzero()
+            ids[y // downscale, x // downscale] = labels[y, x]  # so that no small seed is lost
+            return z - first, ids
+    raise UserError(f"{volume.name} has no label in the region. Check it, and seed_section.")

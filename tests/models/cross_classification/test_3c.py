@@ -1,0 +1,86 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from rig import TINY_PHANTOM, rand_error, refusal, run
+
+from neuropil.volumes import VoxelSize, open_volume, write_volume
+
+SMALL = (
+    "model=3c_lstm_unet model.architecture.widths=[16,16] model.architecture.image_widths=[16] "
+    "model.recipe.patch=[5,32,32] data.shape=[12,96,96] data.stacks=1 logger=csv"
+)
+
+
+@pytest.fixture(scope="module")
+def command(unet, tissue_file, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("3c")
+    run(f"train {SMALL} trainer.max_steps=120", earlier=unet, run_dir=folder)
+    return f"infer checkpoint={folder}/checkpoints/best.ckpt input={tissue_file}:raw"
+
+
+@pytest.fixture
+def infer(command, tmp_path):
+    def labels(line="", **options):
+        run(f"{command} overwrite=true {line}", output=tmp_path / "out.h5", **options)
+        with open_volume(tmp_path / "out.h5").array.file as file:
+            return file["segmentation"][:]
+
+    return labels
+
+
+@pytest.mark.parametrize(
+    ("line", "limit"), [("", 0.2), ("distance=2 decoding=argmax", 0.2), ("mode=stream slab=5", 0.4)]
+)
+def test_it_learns_to_segment_unseen_tissue(infer, line, limit, tissue):
+    labels = infer(line)
+    assert labels.all()
+    assert rand_error(labels, tissue[1]) < limit
+
+
+def test_given_objects_are_tracked_both_ways_and_keep_their_ids(infer, tissue, tmp_path):
+    truth = tissue[1].astype(np.uint64) + np.uint64(2**63)
+    write_volume(tmp_path / "seeds.h5", truth[5:6])
+    labels = infer("seed_section=5 start=[3,0,8] size=[5,96,80]", seeds=tmp_path / "seeds.h5")
+    truth = truth[3:8, :, 8:88]
+    assert np.array_equal(labels[2], truth[2])
+    assert set(np.unique(labels)) <= {0, *np.unique(truth[2])}
+    assert (labels == truth)[[1, 3]].mean() > 0.7
+
+
+def test_streaming_takes_no_more_memory_for_a_deeper_volume(command, tissue, tmp_path):
+    peaks = []
+    for depth in (4, 32, 96):  # the first loads what the others need
+        image = np.resize(tissue[0][:, :48, :48], (depth, 48, 48))
+        write_volume(tmp_path / f"{depth}.h5", image, VoxelSize(30, 12, 12))
+        tracemalloc.start()
+        line = f"{command} mode=stream slab=8 mean=128 std=40"
+        run(line, input=tmp_path / f"{depth}.h5", output=tmp_path / f"{depth}.tif")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] - peaks[1] < 0.5 * 64 * 48 * 48 * 8  # half of the further labels
+    assert open_volume(tmp_path / "96.tif").read().all()
+
+
+def test_maxout_and_its_border_net_train_in_one_command(tissue_file, tmp_path):
+    line = TINY_PHANTOM.replace(" model.", " model.earlier.").replace("model.", "model.earlier.", 1)
+    line += " model=3c_maxout model.architecture.widths=[4] model.recipe.patch=[5,16,16]"
+    run(f"train {line}", run_dir=tmp_path)
+    line = f"infer checkpoint={tmp_path}/checkpoints/best.ckpt input={tissue_file}:raw"
+    run(f"{line} size=[1,21,33]", output=tmp_path / "a.h5")
+    assert open_volume(tmp_path / "a.h5").shape == (1, 21, 33)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("mode=track", "seeds="),
+        ("mode=stream seeds=LABELS", "finds its own seeds"),
+        ("seeds=LABELS seed_section=12", "from 0 to 11"),
+        ("distance=5", "distance"),
+    ],
+)
+def test_a_mistake_is_explained_and_leaves_nothing(command, line, message, tissue_file, tmp_path):
+    line = line.replace("LABELS", f"{tissue_file}:labels")
+    assert message in refusal(f"{command} {line}", output=tmp_path / "a.h5")
+    assert not list(tmp_path.iterdir())
