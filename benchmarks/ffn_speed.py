@@ -1,8 +1,9 @@
 """Time of a whole flood with Google's FIB-25 weights, computed in several ways.
 
-python benchmarks/ffn_speed.py DATA_ROOT IMPORTED_CHECKPOINT [WAY ...]
+python benchmarks/ffn_speed.py DATA_ROOT IMPORTED_CHECKPOINT [EDGE] [WAY ...]
 
-The block is the first 96^3 voxels of training_sample2, for which Google's own result is at hand.
+The block is the first EDGE^3 voxels of training_sample2. For 96, the default, Google's own result
+is at hand; for others, agreement is with the first way.
 """
 
 import sys
@@ -56,20 +57,22 @@ def agreement(a: np.ndarray, b: np.ndarray) -> float:
 
 def main(root: str, checkpoint: str, *ways: str) -> None:
     image = open_volume(f"{root}/fibsem/training_sample2/grayscale_maps.h5:raw")
-    googles = open_volume(f"{root}/ffn/fib25/corner-96.npz:segmentation").read()
-    times = []
+    edge, ways = (int(ways[0]), ways[1:]) if ways and ways[0].isdigit() else (96, ways)
+    googles = open_volume(f"{root}/ffn/fib25/corner-96.npz:segmentation")
+    times, reference = [], googles.read() if edge == 96 else None
     for way in ways or [way for way in WAYS if has_int8() or "int8" not in WAYS[way]]:
         model: Any = load_model(checkpoint)
         model.settings = replace(model.settings, **WAYS[way])
         if way == "plain":
             model.precision, model.network = 32, Plain(model.network)
         began = time.perf_counter()
-        result = model.segment(image, Box.of(googles.shape), ["calls"])
+        result = model.segment(image, Box.of((edge, edge, edge)), ["calls"])
         times.append(time.perf_counter() - began)
+        reference = result.labels.astype(int) if reference is None else reference
         print(
             f"{way}: {times[-1]:.1f} s, {times[0] / times[-1]:.2f} times as fast as the first, "
             f"{result.maps['calls'].sum() // 33**3} calls, "
-            f"{agreement(result.labels, googles):.2%} of voxels as Google's",
+            f"{agreement(result.labels, reference):.2%} of voxels agree",
             flush=True,
         )
 

@@ -21,6 +21,16 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a trained model go to one process, so that it is trained once."""
+    with_unet = {item.path for item in items if "unet_run" in item.fixturenames}
+    for item in items:
+        item.add_marker(
+            pytest.mark.xdist_group("unet" if item.path in with_unet else item.path.stem)
+        )
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _keep_wandb_out_of_home(tmp_path_factory):
     for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):

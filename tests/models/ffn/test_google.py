@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 import torch
 from rig import refusal, run
-from scipy import sparse
-from scipy.optimize import linear_sum_assignment
+from scipy import ndimage
 from scipy.special import logit
 
 from neuropil.errors import UserError
+from neuropil.models.ffn.flood import Flood
 from neuropil.models.ffn.google.request import read_request
 from neuropil.models.ffn.int8 import Int8Stack, has_int8, recording_ranges
 from neuropil.pipeline.checkpoints import load_model
-from neuropil.volumes import open_volume
+from neuropil.volumes import Box, open_volume
 
 CENTRES = [(16, 18, 109), (71, 34, 95), (126, 39, 88), (178, 41, 46)]
 REQUEST = """\ufeff# for SNEMI3D\r
@@ -82,16 +82,24 @@ def test_seeds_are_googles(fib25, source):
     assert (len(seeds), seeds[:3]) == (12_464, [(16, 18, 109), (16, 19, 228), (16, 22, 140)])
 
 
-def test_the_corner_is_segmented_as_google_segments_it(fib25, shared, source, tmp_path):
-    line = f"infer checkpoint={fib25} precision=32 size=[96,96,96] calls={tmp_path}/calls.h5"
-    run(line, input=source, output=tmp_path / "a.h5")
-    ours = open_volume(tmp_path / "a.h5").read().ravel().astype(int)
-    theirs = (
-        open_volume(f"{shared}/ffn/fib25/corner-96.npz:segmentation").read().ravel().astype(int)
-    )
-    table = sparse.coo_array((np.ones(ours.size), (ours, theirs))).toarray()
-    assert table[linear_sum_assignment(-table)].sum() >= 0.99 * ours.size
-    assert open_volume(tmp_path / "calls.h5").read().sum() / 33**3 == pytest.approx(683, abs=7)
+def test_objects_of_the_corner_grow_as_googles_do(fib25, shared, source):
+    """Each among Google's earlier ones. benchmarks/ffn_speed.py floods the whole corner."""
+    theirs = open_volume(f"{shared}/ffn/fib25/corner-96.npz:segmentation").read()
+    model = load_model(fib25)
+    model.precision = 32
+    with model.predicting():
+        scene, seeds = model.scene(model.read_block(open_volume(source), Box.of(theirs.shape)))
+        for label in (3, 4, 8, 9, 10, 11):
+            free = (theirs == 0) | (theirs >= label)
+            clear = ndimage.minimum_filter(free, 3) & (theirs == label)
+            for seed in filter(clear.__getitem__, seeds):
+                flood = Flood(scene, seed, free.__getitem__)
+                while flood.next_position():
+                    scene.advance([flood])
+                if flood.holds_seed:
+                    break
+            ours = (flood.canvas.read(scene.core) >= logit(0.6)) & free
+            assert (ours != (theirs == label)).sum() <= 0.002 * ours.sum()
 
 
 @pytest.mark.skipif(not has_int8(), reason="needs a processor with VNNI")

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -12,14 +14,16 @@ from neuropil.models.ffn.winograd import WinogradStack, suits_winograd
     size=st.tuples(*[st.integers(1, 11)] * 3),
     depth=st.integers(1, 3),
     width=st.sampled_from([16, 32, 48]),
+    threads=st.integers(1, 3),
 )
-def test_it_gives_the_logits_of_direct_convolution_call_after_call(size, depth, width):
+def test_it_gives_the_logits_of_direct_convolution_call_after_call(size, depth, width, threads):
     torch.manual_seed(0)
     network = ResidualStack(depth, width).requires_grad_(False)
     for name, bias in network.named_parameters():
         if name.endswith("bias"):
             bias.normal_(std=0.3)
-    stack = WinogradStack(network, size)
+    with mock.patch("torch.get_num_threads", return_value=threads):
+        stack = WinogradStack(network, size)
     for batch in (2, 1):
         image, mask = torch.randn(2, batch, *size)
         torch.testing.assert_close(stack(image, mask), network(image, mask), atol=1e-4, rtol=0)
