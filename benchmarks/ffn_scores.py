@@ -1,9 +1,9 @@
 """Scores and cost of an FFN on FIB-25's training_sample2, stage by stage.
 
-python benchmarks/ffn_scores.py DATA_ROOT CHECKPOINT FOLDER [option=value ...]
+python benchmarks/ffn_scores.py DATA_ROOT CHECKPOINT FOLDER [option=value ...] [--edge N]
 
 The options are those of infer.py, such as consensus=true. Each finished stage is kept in FOLDER,
-so a killed run carries on.
+so a killed run carries on. With --edge, only the first N^3 voxels are flooded and scored.
 """
 
 import argparse
@@ -35,6 +35,7 @@ def main(options: argparse.Namespace) -> None:
     data = f"{options.root}/fibsem/training_sample2"
     truth = map_ids(*(open_volume(f"{data}/groundtruth.h5:{k}") for k in ("stack", "transforms")))
     image = open_volume(f"{data}/grayscale_maps.h5:raw")
+    parts = [Box.of(3 * [options.edge])] if options.edge else [image.box, TEST]
     model: Any = load_model(options.checkpoint)
     given = dict(option.split("=") for option in options.settings)
     settings = plain(model.settings) | {name: yaml.safe_load(given[name]) for name in given}
@@ -43,7 +44,7 @@ def main(options: argparse.Namespace) -> None:
 
     began, in_network = time.perf_counter(), 0.0
     with model.predicting():
-        scene, seeds = model.scene(model.read_block(image, image.box))
+        scene, seeds = model.scene(model.read_block(image, parts[0]))
     preparation, predict = time.perf_counter() - began, scene.predict
     print(f"Preparing: {preparation:.0f} s", flush=True)
 
@@ -69,7 +70,7 @@ def main(options: argparse.Namespace) -> None:
         labels = getattr(result, "labels", result)[scene.core.slices]
         print(f"{name}: {len(np.unique(labels[labels > 0]))} segments; {cost}")
         filled = Volume(nearest_segments(labels, SIZE)[0])
-        for part in (image.box, TEST):
+        for part in parts:
             scorer = Scorer(pixel_error=False)
             scorer.add(filled.crop(part), truth.crop(part))
             sections = f"sections {part.start[0]}-{part.stop[0] - 1}"
@@ -91,4 +92,5 @@ if __name__ == "__main__":
     parser.add_argument("checkpoint")
     parser.add_argument("folder", type=Path)
     parser.add_argument("settings", nargs="*")
+    parser.add_argument("--edge", type=int)
     main(parser.parse_args())

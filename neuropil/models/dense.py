@@ -94,7 +94,6 @@ class DenseModel(Segmenter):
     maps = ("affinities", "boundaries")
     seed_thresholds: tuple[float, ...] = (0.6, 0.75, 0.85)
     offsets: tuple[Shape, ...]
-    recipe: DenseRecipe
     settings: DenseSettings
 
     @abstractmethod

@@ -1,11 +1,13 @@
 """Checkpoints: one file from which a model is rebuilt. docs/formats.md has the layout."""
 
+import logging
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 import neuropil
@@ -14,6 +16,8 @@ from neuropil.errors import UserError
 from neuropil.models.segmenter import Segmenter
 from neuropil.pipeline.building import build_model, check_earlier, parse, plain
 from neuropil.volumes.atomic import atomic
+
+log = logging.getLogger(__name__)
 
 CHECKPOINT_FORMAT = 1
 SHIPPED = Path(neuropil.__file__).parent / "weights"
@@ -119,6 +123,9 @@ def start_from(
         raise UserError(
             f"init={name} is of the class {theirs}, not {ours}. Add the model= that fits."
         )
+    theirs, ours = (each.get("architecture", {}).get("design") for each in (stored, config))
+    if theirs != ours:
+        raise UserError(f"init={name} is a {theirs}, not a {ours}. Add the model= that fits.")
     if preprocessing.mean is None:
         preprocessing = replace(preprocessing, mean=prepared["mean"], std=prepared["std"])
     _check_trust(name, stored.get("earlier"), trust)
@@ -141,6 +148,12 @@ def build_on(
                 f"earlier={name} was trained on images prepared otherwise. "
                 f"Add data.{option}={'null' if theirs is None else theirs}."
             )
+    sizes = earlier.preprocessing.voxel_size, model.preprocessing.voxel_size
+    if not np.allclose(*sizes, rtol=0.2):
+        log.warning("%s was trained on voxels of %s, not %s. Expect more errors.", name, *sizes)
+    for stage in earlier.modules():
+        if isinstance(stage, Segmenter):
+            stage.preprocessing = model.preprocessing  # as when the checkpoint of both is loaded
     model.earlier = earlier
     if take_weights:
         model.start_from_earlier()

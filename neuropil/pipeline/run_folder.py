@@ -11,7 +11,10 @@ from neuropil.pipeline.checkpoints import read_checkpoint
 from neuropil.volumes.atomic import check_writable, write_text
 
 # Everything else may change when a run resumes: budget, hardware, paths, decoding.
-_FIXED = ("data", "model", "init", "earlier", "seed", "criterion", "skeletons", "skeleton_unit")
+_FIXED = (
+    *("data", "model", "init", "earlier", "earlier_steps"),
+    *("seed", "criterion", "skeletons", "skeleton_unit"),
+)
 _FREE = ("data.root", "data.mirror", "data.workers", "model.settings")
 _HEADER = "# The config of a neuropil run.\n"
 
@@ -36,7 +39,7 @@ class RunFolder:
         if overwrite:
             return False
         if not self.last.exists():
-            if resume:
+            if resume and not RunFolder(self.earlier).last.exists():
                 raise UserError(f"There is no {self.last} to resume from. Check run_dir.")
             kept = [self.best, self.scores, self.report]
             kept += [] if self._is_run() else [self.config, self.metrics]

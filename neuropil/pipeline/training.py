@@ -136,6 +136,7 @@ class _Stage:
         changes = {
             "model": job.model["earlier"],
             "trainer": job.trainer | {"max_steps": job.earlier_steps or self.trainer.max_steps},
+            "earlier_steps": None,
             "run_dir": str(folder.path),
             "resume": folder.last.exists() and not job.overwrite,
             "test": False,

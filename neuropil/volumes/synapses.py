@@ -28,7 +28,9 @@ def read_terminals(
     With `unit` left as auto, a table is in voxels and a CREMI file in nanometres.
     """
     if (path := Path(source).expanduser()).is_file() and is_hdf5(path):
-        points, usual = _from_cremi(path), "nm"
+        (points, labelled), usual = _from_cremi(path), "nm"
+        if box.shape == labelled:  # then its start counts from the corner of the padded image
+            box = Box.of(box.shape)
     else:
         points, usual = read_columns(path, _COLUMNS, "synapse", _spelling).reshape(-1, 3), "voxel"
     if (chosen := usual if unit == "auto" else unit) != "voxel":
@@ -55,8 +57,8 @@ def _spelling(heading: str) -> str:
     return f"{side[0]}_{axis[0]}" if side and axis else heading
 
 
-def _from_cremi(path: Path) -> np.ndarray:
-    """Nanometres from the corner of the file's labels, which a padded file sets in."""
+def _from_cremi(path: Path) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Nanometres from the corner of the labels, which a padded file sets in; and their shape."""
     with reading(str(path)), h5py.File(path, "r") as file:
         if _PARTNERS not in file or not file[_PARTNERS].size:
             raise UserError(f"{path} holds no synapses in {_PARTNERS}. Give a CREMI or CSV file.")
@@ -65,5 +67,7 @@ def _from_cremi(path: Path) -> np.ndarray:
         sites = file[_PARTNERS][:].ravel().tolist()
         if missing := set(sites) - places.keys():
             raise UserError(f"{path} pairs site {min(missing)}, which has no location. Mend it.")
-        corner = file[_LABELS].attrs.get("offset", 0) if _LABELS in file else 0
-        return np.array([places[s] for s in sites], float) + group.attrs.get("offset", 0) - corner
+        points = np.array([places[site] for site in sites], float) + group.attrs.get("offset", 0)
+        if _LABELS not in file:
+            return points, ()
+        return points - file[_LABELS].attrs.get("offset", 0), file[_LABELS].shape

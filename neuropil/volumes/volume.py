@@ -91,11 +91,11 @@ class Volume:
 
 
 def copy_slabs(source: ArrayLike, target: Any, depth: int) -> None:
-    """Copy (..., z, y, x), with no more than `depth` sections in memory."""
-    for z in range(0, source.shape[-3], depth):
-        # C has two names for 64-bit integers; Zarr knows one.
-        slab = source[..., z : z + depth, :, :]
-        target[..., z : z + depth, :, :] = slab.view(slab.dtype.str)
+    """Copy (..., z, y, x), with no more than `depth` sections in memory; or (y, x)."""
+    axis = max(len(source.shape) - 3, 0)
+    for z in range(0, source.shape[axis], depth):
+        slab = source[index := (*[slice(None)] * axis, slice(z, z + depth))]
+        target[index] = slab.view(slab.dtype.str)  # C has two names for int64; Zarr knows one
 
 
 @contextmanager

@@ -81,10 +81,12 @@ def test_cremi_annotations(case, padding, tmp_path, capsys):
         file["annotations/ids"] = np.arange(108, 100, -1, np.uint64)
         file["annotations/locations"] = np.float32(voxels * SIZE)
         file["annotations/presynaptic_site/partners"] = np.arange(101, 109).reshape(4, 2)
-        file["volumes/labels/neuron_ids"] = np.zeros((1, 1, 1))
+        file["volumes/labels/neuron_ids"] = np.zeros((3, 8, 10))
         for name in ["annotations", "volumes/labels/neuron_ids"] if padding else []:
             file[name].attrs["offset"] = [padding] * 3
-    assert score(line, capsys, synapses=tmp_path / "a.hdf")["nri"] == pytest.approx(0.4)
+    start = str([padding // int(edge) for edge in SIZE])
+    scores = score(line, capsys, synapses=tmp_path / "a.hdf", start=start)
+    assert (scores["nri"], scores["terminals"]) == (pytest.approx(0.4), 8)
 
 
 def test_a_region_is_scored_where_it_lies(case, tmp_path, capsys):

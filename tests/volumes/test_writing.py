@@ -23,6 +23,12 @@ def test_ids_and_voxel_size_survive(name, first_id, tmp_path):
 
 
 @pytest.mark.parametrize("name", NAMES)
+def test_a_plane_opens_as_one_section(name, tmp_path):
+    write_volume(f"{tmp_path}/{name}", LABELS[0])
+    assert np.array_equal(open_volume(f"{tmp_path}/{name}").read_ids(), LABELS[:1])
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_an_output_is_replaced_only_on_request(name, tmp_path):
     path = f"{tmp_path}/{name}"
     write_volume(path, LABELS)

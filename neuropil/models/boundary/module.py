@@ -95,7 +95,7 @@ class BoundaryNet(DenseModel):
 
     @property
     def context(self) -> Shape:
-        own = np.add(self.margin, self._smoothing_reach)
+        own = np.sum([self.margin, self._smoothing_reach, self._overlap], axis=0)
         recursive = self.earlier if self.architecture.recursive else None
         return as_shape(own + recursive.context if recursive else own)
 
@@ -103,6 +103,11 @@ class BoundaryNet(DenseModel):
     def _smoothing_reach(self) -> Shape:
         radius = math.ceil(3 * self.settings.smoothing)
         return 0, radius, radius
+
+    @property
+    def _overlap(self) -> Shape:
+        """Views are averaged only for the edges that have both ends in the tile."""
+        return (1, 1, 1) if self.gives_affinities and self.settings.tta else (0, 0, 0)
 
     def start_from_earlier(self) -> None:
         if isinstance(self.earlier, BoundaryNet):
@@ -161,7 +166,7 @@ class BoundaryNet(DenseModel):
     def _probabilities(self, block: Block) -> np.ndarray:
         """(channel, z, y, x) in the core."""
         reach, sigma = self._smoothing_reach, self.settings.smoothing
-        outer = block.core.grow(reach) & Box.of(block.image.shape)
+        outer = block.core.grow(reach).grow(self._overlap) & Box.of(block.image.shape)
         values = self._in_tiles(Block(block.image, outer))
         if sigma:
             values = ndimage.gaussian_filter(values, sigma, radius=reach[1], axes=(2, 3))
@@ -175,8 +180,10 @@ class BoundaryNet(DenseModel):
         tiles = list(whole.blocks(as_shape(np.ceil(whole.shape / counts))))
         output = np.empty((3 if self.gives_affinities else 1, *whole.shape), np.float32)
         for tile in tqdm(tiles, "Tiles", leave=False, disable=None):
-            seen = Box.of(tile.grow(self.margin).shape, tile.start)
-            output[:, *tile.slices] = self._in_tile(inputs[:, *seen.slices])
+            wider = tile.grow(self._overlap) & whole
+            seen = Box.of(wider.grow(self.margin).shape, wider.start)
+            values = self._in_tile(inputs[:, *seen.slices])
+            output[:, *tile.slices] = values[:, *tile.relative_to(wider).slices]
         return output
 
     def _in_tile(self, inputs: np.ndarray) -> np.ndarray:

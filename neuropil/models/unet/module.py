@@ -50,7 +50,6 @@ class AffinityUNet(DenseModel):
             across = ((-3, 0, 0), (-9, 0, 0)) if isotropic else ((-2, 0, 0),)
             long_offsets = (*across, (0, -3, 0), (0, 0, -3), (0, -9, 0), (0, 0, -9))
         architecture = replace(architecture, isotropic=isotropic, long_offsets=long_offsets)
-        recipe = DenseRecipe(**vars(recipe))  # a plain Recipe will do
         super().__init__(preprocessing, architecture, recipe, settings)
         self.offsets = (*NEAREST, *long_offsets)
         self.network = ResidualUNet(architecture.widths, len(self.offsets), isotropic)
@@ -71,7 +70,9 @@ class AffinityUNet(DenseModel):
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         logits = self.network(batch["image"])
         loss = masked_cross_entropy(logits, batch["joined"], batch["known"])
-        return self.recipe.with_malis(loss, logits, batch)
+        if isinstance(self.recipe, DenseRecipe):  # any other Recipe will do, without MALIS
+            return self.recipe.with_malis(loss, logits, batch)
+        return loss
 
     def predict(self, block: Block) -> Affinities:
         voxel_size = self.preprocessing.model_voxel_size

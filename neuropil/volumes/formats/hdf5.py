@@ -44,7 +44,7 @@ def write_hdf5(
         dataset = file.create_dataset(
             key, array.shape, array.dtype, chunks=chunks, compression="gzip", compression_opts=1
         )
-        copy_slabs(array, dataset, chunks[-3])
+        copy_slabs(array, dataset, chunks[-3:][0])
         dataset.attrs.update(notes)
         if voxel_size:
             dataset.attrs["resolution"] = list(voxel_size)

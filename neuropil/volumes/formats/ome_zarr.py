@@ -101,4 +101,4 @@ def write_zarr(
     level = group.create_array(
         "0", shape=array.shape, dtype=array.dtype.str, chunks=chunks, **layout
     )
-    copy_slabs(array, level, chunks[-3])
+    copy_slabs(array, level, chunks[-3:][0])

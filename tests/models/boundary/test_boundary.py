@@ -6,14 +6,22 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from rig import refusal, run
+from rig import rand_error, refusal, run
 from scipy import ndimage
 
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.public import SNEMI3D
 from neuropil.datamodules.stacks import Patch
 from neuropil.models.boundary.examples import output_patch
-from neuropil.pipeline.checkpoints import load_model, read_checkpoint
+from neuropil.models.boundary.module import (
+    BoundaryArchitecture,
+    BoundaryNet,
+    BoundaryRecipe,
+    BoundarySettings,
+)
+from neuropil.pipeline.checkpoints import build_on, load_model, read_checkpoint
 from neuropil.pipeline.loggers import read_metrics
-from neuropil.volumes import Box, open_volume
+from neuropil.volumes import Box, VoxelSize, open_volume
 
 TINY = "data.shape=[5,32,32] data.stacks=1 logger=csv trainer.max_steps=2 trainer.precision=32"
 TINY += " model.recipe.patch=[1,8,8] model.recipe.batch_size=1"
@@ -102,13 +110,33 @@ def test_a_further_stage_builds_on_a_given_one_and_can_learn_affinities_by_malis
     assert result.maps["affinities"].shape == (3, 2, 9, 8)
 
 
+def test_averaged_views_leave_no_seam_in_affinities(tissue):
+    architecture = BoundaryArchitecture("vd2d3d", "affinities")
+    settings = BoundarySettings(tta=True, tile=(1, 2, 4))
+    preprocessing = Preprocessing(VoxelSize(30, 6, 6))
+    model = BoundaryNet(preprocessing, architecture, BoundaryRecipe(), settings)
+    model._logits = lambda x: torch.zeros(1, 3, *np.subtract(x.shape[2:], (4, 84, 84)))
+    result = model.segment(tissue[0], Box((1, 1, 1), (3, 5, 9)), ["affinities"])
+    assert np.allclose(result.maps["affinities"], 0.5)
+
+
+def test_a_stage_for_other_voxels_is_pointed_out_and_acts_as_it_will_when_loaded(staged, caplog):
+    model, other = load_model(best(staged)), Preprocessing(VoxelSize(5, 5, 5))
+    model.preprocessing = other
+    build_on(model, best(staged), trust=False)
+    assert model.earlier.preprocessing == model.earlier.earlier.preprocessing == other
+    assert "Expect more errors" in caplog.text
+
+
 def test_a_run_killed_in_its_second_stage_keeps_its_first(staged, tmp_path):
     folder = shutil.copytree(staged, tmp_path / "run")
     shutil.rmtree(folder / "checkpoints")
     for name in ("scores.json", "report.html"):
         (folder / name).unlink()
     written = best(folder / "earlier").stat().st_mtime_ns
-    run(f"{STAGED} model.recipe.learning_rate=1e-7 earlier_steps=3", run_dir=folder)
+    line = f"{STAGED} model.recipe.learning_rate=1e-7 resume=true"
+    assert "earlier_steps=3" in refusal(f"{line} earlier_steps=4", run_dir=staged)
+    run(f"{line} earlier_steps=3", run_dir=folder)
     assert best(folder / "earlier").stat().st_mtime_ns == written
     assert same(weights(folder), weights(staged))
 
@@ -145,6 +173,13 @@ def test_n4_learns_membranes_and_gives_objects_sections_or_the_map(tissue, tissu
     assert "far affinities" in refusal(f"{line} decoder=mutex", output=tmp_path / "a.h5")
 
 
+def test_shipped_weights_segment_real_tissue(shared, server):
+    (stack,) = SNEMI3D(root=str(shared), mirror=server[1]).splits.validation
+    stack = stack.crop(Box.of((6, 320, 320), (6, 300, 300)))
+    labels = load_model("snemi3d-vd2d3d").segment(stack.image).labels
+    assert rand_error(labels, stack.labels.read()) < 0.15
+
+
 def test_the_output_patch_is_the_middle_and_parts_objects_that_touch():
     labels = np.ones((3, 8, 10), np.uint64)
     labels[..., 5:] = 2
@@ -160,6 +195,7 @@ def test_the_output_patch_is_the_middle_and_parts_objects_that_touch():
         ("model=vd2d3d model.recipe.malis=plain", "MALIS needs"),
         ("model=vd2d3d earlier=snemi3d-unet", "data.downscale=2"),
         ("model=vd2d3d earlier=fibsem-ffn", "cannot be an earlier stage"),
+        ("model=n4 init=snemi3d-vd2d3d", "model= that fits"),
         ("model=vd2d3d earlier=nowhere.ckpt", "There is no checkpoint"),
         ("model=vd2d3d model.earlier.recipe.stride=3", "model.earlier.recipe.stride"),
         ("model=vd2d model.settings.decoder=mutex", "far affinities"),
