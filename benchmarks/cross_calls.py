@@ -44,7 +44,7 @@ def cross_cost(model: Any, block: Block, ids: np.ndarray) -> Cost:
         return sum(pixels) / np.prod(block.core.shape), time.perf_counter() - began
 
 
-def flood_costs(ffn: FFN, block: Block, truth: np.ndarray, objects: Sequence[int]) -> np.ndarray:
+def flood_costs(ffn: FFN, block: Block, truth: np.ndarray, objects: np.ndarray) -> np.ndarray:
     """A `Cost` for each object."""
     padded = np.pad(truth, [(n, n) for n in ffn.context], "symmetric")
     core = Box.of(truth.shape, ffn.context)
@@ -52,11 +52,13 @@ def flood_costs(ffn: FFN, block: Block, truth: np.ndarray, objects: Sequence[int
     def answer(label: int, boxes: Sequence[Box], _: np.ndarray) -> np.ndarray:
         return np.stack([np.where(padded[b.slices] == label, 1, -1) * logit(0.95) for b in boxes])
 
-    scene, calls = Scene(answer, padded.shape, core, ffn.view, ffn.pad_value, ffn.settings), []
+    calls = []
     for label in objects:
         depth = ndimage.distance_transform_edt(truth[0] == label)
         seed = np.add((0, *np.unravel_index(depth.argmax(), depth.shape)), core.start)
-        scene.predict, flood = partial(answer, label), Flood(scene, as_shape(seed), lambda _: True)
+        oracle = partial(answer, label)
+        scene = Scene(oracle, padded.shape, core, ffn.view, ffn.pad_value, ffn.settings)
+        flood = Flood(scene, as_shape(seed), lambda _: True)
         while flood.next_position():
             scene.advance([flood])
         calls.append(len(flood.path))
@@ -78,7 +80,7 @@ def main(root: str, output: str, checkpoint: str = "snemi3d-3c") -> None:
     objects = np.random.default_rng(0).permutation(np.setdiff1d(truth[0], [0])).astype(truth.dtype)
     counts = [n for n in (1, 4, 16, 64) if n < len(objects)] + [len(objects)]
     ffn = FFN(model.preprocessing, FFNArchitecture(), FFNRecipe(), FFNSettings())
-    costs = {
+    costs: dict[str, Any] = {
         "3C": [cross_cost(model, block, truth[0] * np.isin(truth[0], objects[:n])) for n in counts],
         "FFN": flood_costs(ffn, block, truth, objects).cumsum(axis=0)[np.subtract(counts, 1)],
     }
