@@ -22,7 +22,7 @@ from neuropil.errors import UserError
 from neuropil.losses.malis import malis_loss
 from neuropil.models.recipe import Recipe
 from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
-from neuropil.volumes import Shape
+from neuropil.volumes import Box, Shape
 
 log = logging.getLogger(__name__)
 
@@ -106,6 +106,12 @@ class DenseModel(Segmenter):
     def boundaries(self, block: Block) -> np.ndarray:
         """Each core voxel's probability of lying on a membrane."""
         return self.affinities(block).boundaries()
+
+    def training_cue(self, image: np.ndarray) -> np.ndarray:
+        """For a later stage: the probability of interior in a whole stack, from -1 to 1."""
+        log.info("Computing the earlier stage's boundary map of a training stack")
+        with self.predicting():
+            return 1 - 2 * self.boundaries(Block(image, Box.of(image.shape)))
 
     def check_decoders(self, *decoders: Decoder) -> None:
         if "mutex" in decoders and len(self.offsets) == 3:

@@ -1,11 +1,11 @@
 """How a model is trained."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
+from torch.optim.optimizer import ParamsT
 
 from neuropil.errors import UserError
 from neuropil.models.muon import Muon
@@ -32,9 +32,7 @@ class Recipe:
         if min(self.batch_size, self.learning_rate, *(self.patch or ())) <= 0:
             raise UserError("The patch, batch size and learning rate must all be positive.")
 
-    def optimizers(
-        self, parameters: Iterable[torch.nn.Parameter], steps: int
-    ) -> OptimizerLRSchedulerConfig:
+    def optimizers(self, parameters: ParamsT, steps: int) -> OptimizerLRSchedulerConfig:
         rate, decay = self.learning_rate, self.weight_decay
         optimizer: torch.optim.Optimizer
         if self.optimizer == "sgd":

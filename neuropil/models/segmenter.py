@@ -109,6 +109,9 @@ class Segmenter(LightningModule, ABC):
     def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
         """Replace `settings` with those that do best on the validation blocks."""
 
+    def initialise(self) -> None:
+        """Fetch any pretrained weights. Called before a run that neither resumes nor fine-tunes."""
+
     def start_from_earlier(self) -> None:
         """Take over weights from the trained earlier stage. Called once, before training."""
 

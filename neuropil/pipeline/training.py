@@ -124,6 +124,8 @@ class _Stage:
             model = start_from(job.init, job.model, preprocessing, self.trust)
         else:
             model = build_model(job.model, preprocessing)
+            if not self.resuming:
+                model.initialise()
         if self.resuming and (model.earlier or job.earlier):
             model.earlier = load_model(self.folder.last, self.trust).earlier
         elif job.earlier:
@@ -144,6 +146,8 @@ class _Stage:
         return _Stage({**self.config, **changes}, self.data)
 
     def _serve(self) -> None:
+        if self.model.earlier:
+            self.model.earlier.precision = self.model.precision
         self.data.serve(self.model.patch_request(), self.model.preprocessing, self.job.seed)
 
     def _is_done(self) -> bool:

@@ -1,6 +1,5 @@
 """A boundary network as a model that trains and segments, alone or after an earlier one."""
 
-import logging
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -28,8 +27,6 @@ from neuropil.models.segmenter import Block
 from neuropil.models.symmetry import average_over_views
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
-
-log = logging.getLogger(__name__)
 
 _SHOWN = ("conv2a", "conv3b", "conv2", "conv4")  # the first two are those of the paper's figure 5
 
@@ -130,13 +127,8 @@ class BoundaryNet(DenseModel):
                 affinities=self.gives_affinities,
             ),
             partial(output_centres, output=output),
-            self._training_cue if self.architecture.recursive else None,
+            self.earlier.training_cue if self.earlier and self.architecture.recursive else None,
         )
-
-    def _training_cue(self, image: np.ndarray) -> np.ndarray:
-        log.info("Computing the earlier stage's boundary map of a training stack")
-        with self.predicting():
-            return self._cue(image, Box.of(image.shape))
 
     def _cue(self, image: np.ndarray, box: Box) -> np.ndarray:
         """The recursive input: the earlier stage's probability of interior, from -1 to 1."""

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from neuropil.datamodules.sampling import Example
 from neuropil.datamodules.stacks import Patch
-from neuropil.models.cross_classification.seeds import CORE, regions_of
+from neuropil.models.seeds import CORE, regions_of
 
 _SMALLEST = 25  # pixels; a smaller profile weighs no more than one of this area
 

@@ -20,12 +20,12 @@ from neuropil.errors import UserError
 from neuropil.models.cross_classification.examples import transfer_example
 from neuropil.models.cross_classification.linking import Links
 from neuropil.models.cross_classification.networks import Classifier, LstmUNet, Maxout
-from neuropil.models.cross_classification.seeds import CORE, given_seeds, regions_of
 from neuropil.models.cross_classification.settings import CrossSettings, Linkage, Share
 from neuropil.models.cross_classification.streaming import Extension, track
 from neuropil.models.cross_classification.transfer import CrossClassifier, Transfer
 from neuropil.models.dense import DenseModel
 from neuropil.models.recipe import Recipe
+from neuropil.models.seeds import CORE, given_seeds, regions_of
 from neuropil.models.segmenter import Block, Judge, ReadSlab, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
@@ -95,12 +95,7 @@ class CrossClassification(Segmenter):
                 f"multiples of {multiple}."
             )
         example = partial(transfer_example, raw_share=self.recipe.raw_share)
-        return PatchRequest(shape, self.recipe.batch_size, example, cue=self._training_cue)
-
-    def _training_cue(self, image: np.ndarray) -> np.ndarray:
-        log.info("Computing the earlier stage's border map of a training stack")
-        with self.predicting():
-            return 1 - 2 * self.earlier.boundaries(Block(image, Box.of(image.shape)))
+        return PatchRequest(shape, self.recipe.batch_size, example, cue=self.earlier.training_cue)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         seeds, copies = batch["seeds"], self.recipe.colourings
@@ -184,9 +179,7 @@ class CrossClassification(Segmenter):
 
     def _track(self, source: str, read: ReadSlab, depth: int) -> Iterator[tuple[int, np.ndarray]]:
         block, downscale = read(0, 1), self.preprocessing.downscale
-        region = Box.of((depth, *block.core.shape[1:]), np.add(block.origin, block.core.start))
-        extent = block.extent or as_shape(np.multiply(region.stop, self.preprocessing.factors))
-        first, ids = given_seeds(source, self.settings.seed_section, extent, region, downscale)
+        first, ids = given_seeds(source, self.settings.seed_section, block, depth, downscale)
         yield first, ids
         for step, sources in [(1, range(first, depth - 1)), (-1, range(first, 0, -1))]:
             windows = (self.sections(read(z, z + 1))[::step] for z in sources)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from neuropil.models.convolution import Conv3d
+from neuropil.models.lstm import lstm_step
 from neuropil.models.residual_unet import ResidualUNet
 
 _PLANAR, _SAME = (1, 3, 3), (0, 1, 1)
@@ -58,12 +59,10 @@ class ConvLSTM(nn.Module):
 
     def forward(self, steps: Sequence[Tensor]) -> list[Tensor]:
         outputs: list[Tensor] = []
-        hidden = memory = steps[0].new_zeros(())
+        hidden, memory = steps[0].new_zeros(()), None
         for x in steps:
             gates = self.from_input(x) + self.from_state(hidden) if outputs else self.from_input(x)
-            write, keep, show, _ = gates.sigmoid().chunk(4, dim=1)
-            memory = torch.addcmul(keep * memory, write, gates.chunk(4, dim=1)[3].tanh())
-            hidden = show * memory.tanh()
+            hidden, memory = lstm_step(gates, memory)
             outputs.append(x + hidden)
         return outputs
 

@@ -5,7 +5,8 @@ import numpy as np
 from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.decoding.decoders import Decoding
 from neuropil.errors import UserError
-from neuropil.volumes import Box, Shape, VoxelSize, open_volume
+from neuropil.models.segmenter import Block
+from neuropil.volumes import Box, VoxelSize, open_volume
 from neuropil.volumes.geometry import as_shape
 
 CORE = 0.5
@@ -19,9 +20,12 @@ def regions_of(borders: np.ndarray, seed_threshold: float, seed_merge: float) ->
 
 
 def given_seeds(
-    source: str, section: int | None, extent: Shape, region: Box, downscale: int
+    source: str, section: int | None, block: Block, depth: int, downscale: int
 ) -> tuple[int, np.ndarray]:
-    """A section, counted within the downscaled `region` of the input, and its ids (y, x)."""
+    """One of `depth` sections, counted from the first of the block's core, and its ids (y, x)."""
+    region = Box.of((depth, *block.core.shape[1:]), np.add(block.origin, block.core.start))
+    factors = np.array([1, downscale, downscale])
+    extent = block.extent or as_shape(region.stop * factors)
     volume, (first, *start), (last, *stop) = open_volume(source), region.start, region.stop
     if volume.shape not in (extent, (1, *extent[1:])):
         raise UserError(
@@ -30,7 +34,6 @@ def given_seeds(
         )
     if section is not None and not first <= section < last:
         raise UserError(f"seed_section must lie in the region, from {first} to {last - 1}.")
-    factors = np.array([1, downscale, downscale])
     for z in range(first, last) if section is None else [section]:
         row = min(z, volume.shape[0] - 1)
         box = Box(as_shape((row, *start) * factors), as_shape((row + 1, *stop) * factors))
