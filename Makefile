@@ -13,7 +13,7 @@ demo: setup
 		image=$(DEMO)/unseen.h5:raw output=$(DEMO)/unseen.json report=$(DEMO)/unseen.html overwrite=true
 	@echo "Open $(DEMO)/report.html for the training run, and $(DEMO)/unseen.html for the unseen tissue."
 
-test: lint
+test: lint .venv/.fetched
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup
 
 lint: setup
@@ -28,3 +28,9 @@ setup: .venv/.installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@
+
+# The tests reach no server. They read these from Hugging Face's cache, or else skip.
+.venv/.fetched: .venv/.installed
+	-export HF_HUB_DISABLE_TELEMETRY=1; \
+		$(BIN)/hf download --quiet microsoft/resnet-50 config.json model.safetensors && \
+		$(BIN)/hf download --quiet timm/resnet50.a1_in1k model.safetensors && touch $@

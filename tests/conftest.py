@@ -5,6 +5,8 @@ import threading
 
 os.environ |= {
     "WANDB_MODE": "offline",
+    "HF_HUB_OFFLINE": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
     "WANDB_ERROR_REPORTING": "false",
     "NO_PROXY": "127.0.0.1",
     "no_proxy": "127.0.0.1",

@@ -1,0 +1,38 @@
+"""Soft intersection over union, with Hungarian matching (Gonda et al. 2021, section 2.5)."""
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+from torch.nn import functional
+
+
+def soft_iou_costs(masks: Tensor, truth: Tensor) -> Tensor:
+    """1 - IoU as (batch, slot, object), of (batch, slot, pixel) and (batch, object, pixel)."""
+    shared = masks @ truth.mT
+    union = masks.sum(dim=2)[:, :, None] + truth.sum(dim=2)[:, None] - shared
+    return 1 - shared / (union + 1e-6)
+
+
+def matched_soft_iou(
+    logits: Tensor, truth: Tensor, known: Tensor | None = None, cross_entropy: float = 0.0
+) -> Tensor:
+    """The mean cost of the cheapest pairing of slots (batch, slot, ...) with true masks.
+
+    `truth` is (batch, object, ...), where an empty mask is padding, and `known` (batch, ...).
+    One pairing and one IoU hold for a whole clip, so a mask that outlasts its object costs.
+    Objects beyond the number of slots are left out. IoU has no gradient in a slot without an
+    object, so only `cross_entropy`, the weight of that loss, teaches it to stay empty.
+    """
+    logits = logits.flatten(2).float()
+    weights = torch.ones_like(logits[:, :1]) if known is None else known.flatten(1)[:, None].float()
+    truth = truth.flatten(2) * weights
+    with torch.autocast(logits.device.type, enabled=False):
+        costs = soft_iou_costs(logits.sigmoid() * weights, truth)
+    targets, paired = torch.zeros_like(logits), torch.zeros_like(costs)
+    for index, table in enumerate(costs.detach().nan_to_num().cpu()):
+        present = truth[index].any(dim=1).nonzero()[:, 0].cpu()
+        slots, columns = linear_sum_assignment(table[:, present])
+        paired[index, slots, present[columns]] = 1
+        targets[index, slots] = truth[index, present[columns]]
+    errors = functional.binary_cross_entropy_with_logits(logits, targets, weights)
+    return (costs * paired).sum() / paired.sum().clamp(min=1) + cross_entropy * errors

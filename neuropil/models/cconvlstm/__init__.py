@@ -1,0 +1,1 @@
+"""CConvLSTM: recurrent tracking of object masks (Gonda et al. 2021)."""

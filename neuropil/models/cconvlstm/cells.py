@@ -1,0 +1,92 @@
+"""The recurrent cells of the paper's figure 2.
+
+Tensors are (slot x window, channel, y, x), with all windows of the first slot first.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from neuropil.models.lstm import lstm_step
+
+
+def _convolution(inputs: int, outputs: int, bias: bool = True) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, 3, padding=1, bias=bias)
+
+
+class ConvLSTM(nn.Module):
+    """Recurrent over objects and sections. The cell's memory passes between objects only.
+
+    The gates are one convolution of all inputs, cut in three by how often each part must run.
+    """
+
+    def __init__(self, below: int, features: int, width: int) -> None:
+        super().__init__()
+        self.width = width
+        self.from_image = _convolution(features, 4 * width)
+        self.from_object = _convolution(below + 1 + width, 4 * width, bias=False)
+        self.from_last_object = _convolution(width, 4 * width, bias=False)
+
+    def forward(self, image: Tensor, inputs: list[Tensor], last_section: Tensor | None) -> Tensor:
+        """`image` is what `from_image` gave for each window. `inputs` end with the masks."""
+        if last_section is None:
+            last_section = image.new_zeros(len(inputs[0]), self.width, *image.shape[2:])
+        parts = [_channels_last(each.to(image.dtype)) for each in (*inputs, last_section)]
+        states: list[Tensor] = []
+        memory = None
+        for own in self.from_object(torch.cat(parts, dim=1)).split(len(image)):
+            gates = own + image + self.from_last_object(states[-1]) if states else own + image
+            hidden, memory = lstm_step(gates, memory)
+            states.append(hidden)
+        return torch.cat(states)
+
+
+@dataclass
+class Recollection:
+    """What one level keeps during a clip."""
+
+    forward: Tensor | None = None
+    reference: Tensor | None = None
+
+
+class CConvLSTM(nn.Module):
+    """A forward cell, fused with a backward one if `local`, and with its own output in the
+    reference section if `non_local`."""
+
+    def __init__(self, below: int, features: int, width: int, local: bool, non_local: bool) -> None:
+        super().__init__()
+        self.non_local = non_local
+        self.forwards = ConvLSTM(below, features, width)
+        self.backwards = ConvLSTM(below, features, width) if local else None
+        sources = 1 + local + non_local
+        self.fuse = _convolution(sources * width, width) if sources > 1 else nn.Identity()
+
+    def look(self, features: Tensor) -> Tensor:
+        """The image's share of the gates: of the forward cell, then of any backward one."""
+        cells = filter(None, (self.forwards, self.backwards))
+        return torch.cat([cell.from_image(features) for cell in cells], dim=1)
+
+    def step_back(self, image: Tensor, inputs: list[Tensor], later: Tensor | None) -> Tensor:
+        assert self.backwards
+        return self.backwards(image[:, 4 * self.backwards.width :], inputs, later)
+
+    def forward(
+        self, image: Tensor, inputs: list[Tensor], backward: Tensor | None, kept: Recollection
+    ) -> Tensor:
+        """One section's output. The first call with `kept` is that of the reference section."""
+        kept.forward = self.forwards(image[:, : 4 * self.forwards.width], inputs, kept.forward)
+        sources = [kept.forward] if backward is None else [kept.forward, backward]
+        if self.non_local:
+            sources.append(
+                torch.zeros_like(sources[0]) if kept.reference is None else kept.reference
+            )
+        output = self.fuse(torch.cat(sources, dim=1))
+        if kept.reference is None:
+            kept.reference = output
+        return output
+
+
+def _channels_last(x: Tensor) -> Tensor:
+    """Also for one channel, where PyTorch cannot tell, and would join them in the slow layout."""
+    return x.permute(0, 2, 3, 1).contiguous().view(len(x), *x.shape[2:], -1).permute(0, 3, 1, 2)

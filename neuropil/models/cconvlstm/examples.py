@@ -1,0 +1,45 @@
+"""Masks in the first section of a clip, and the objects that they lie on in all of it."""
+
+import zlib
+
+import numpy as np
+
+from neuropil.datamodules.sampling import Example
+from neuropil.datamodules.stacks import Patch
+from neuropil.metrics.overlaps import count_overlaps
+from neuropil.models.seeds import CORE, regions_of
+
+_GIVEN_SHARE = 0.25  # of the clips start from true masks, as when a user gives them
+
+
+def clip_example(patch: Patch, window: int, slots: int) -> Example:
+    """The masks are those of a window in the middle of the patch. The encoder sees all of it."""
+    assert patch.cue is not None
+    rng = np.random.default_rng(zlib.crc32(patch.image.data))
+    if rng.random() < _GIVEN_SHARE:
+        seeds = patch.labels[0] * patch.mask[0]
+    else:
+        borders = (1 - patch.cue[0]) / 2
+        seeds = regions_of(borders[None], 0.75, rng.uniform(0.5, 0.9))[0] * (borders < CORE)
+    seeds, labels, known = (_middle(each, window) for each in (seeds, patch.labels, patch.mask))
+
+    # As in tracking, the objects in the middle half come first.
+    ids = rng.permutation(np.setdiff1d(seeds, np.zeros(1, seeds.dtype)))
+    ids = ids[np.argsort(~np.isin(ids, _middle(seeds, window // 2)), kind="stable")]
+    rows = count_overlaps(labels[0], seeds, known[0] & (labels[0] != 0))
+    owners = {seed: label for seed, label, _ in rows[np.argsort(rows[:, 2])].tolist()}
+    reference = np.zeros((slots, window, window), bool)
+    truth = np.zeros((slots, *labels.shape), bool)
+    for slot, seed in enumerate(ids[:slots].tolist()):
+        reference[slot] = seeds == seed
+        if seed in owners:  # else it lies between cells, and should come to nothing
+            truth[slot] = (labels == owners[seed]) & known
+        elif not known[0][reference[slot]].all():
+            reference[slot] = False
+    sections = np.stack([patch.image, patch.cue], axis=1)
+    return {"sections": sections, "reference": reference, "truth": truth, "known": known.copy()}
+
+
+def _middle(array: np.ndarray, width: int) -> np.ndarray:
+    y, x = ((length - width) // 2 for length in array.shape[-2:])
+    return array[..., y : y + width, x : x + width]

@@ -1,0 +1,61 @@
+"""ImageNet weights for the ResNet-50 encoder, from Hugging Face or from a file."""
+
+import re
+from pathlib import Path
+
+import torch
+from huggingface_hub import hf_hub_download
+from safetensors.torch import load_file
+
+from neuropil.errors import UserError
+from neuropil.models.cconvlstm.encoder import ResNet
+
+_FILE = "model.safetensors"
+_STEM = "stem.0.weight"
+
+
+def load_imagenet(encoder: ResNet, source: str) -> None:
+    """`source` is a name on the hub, a folder saved from there, or a file of weights.
+
+    Those may be named as in transformers, or as in timm and torchvision. The encoder then gives
+    what that network does for a grey image, and starts out blind to the border map.
+    """
+    path = _find(source)
+    try:
+        is_safe = path.suffix.lower() == ".safetensors"
+        stored = load_file(path) if is_safe else torch.load(path, "cpu", weights_only=True)
+        renamed = {_our_name(name): tensor for name, tensor in stored.items()}
+        grey = renamed[_STEM].float().sum(dim=1, keepdim=True)
+        renamed[_STEM] = torch.cat([grey, torch.zeros_like(grey)], dim=1)
+        own = encoder.state_dict()
+        encoder.load_state_dict({name: renamed[name] for name in own if "batches" not in name})
+    except Exception as error:  # each reader has many ways to refuse a file
+        raise UserError(
+            f"{source} is damaged, or holds no ResNet-50. Give microsoft/resnet-50, "
+            "timm/resnet50.a1_in1k, or a file of their weights."
+        ) from error
+
+
+def _find(source: str) -> Path:
+    if (path := Path(source).expanduser()).exists():
+        return path / _FILE if path.is_dir() else path
+    if path.suffix.lower() in (".safetensors", ".pth", ".pt", ".bin"):
+        raise UserError(f"There is no file {source}. Check model.recipe.encoder_weights.")
+    try:
+        return Path(hf_hub_download(source, _FILE))
+    except Exception as error:  # the network, the hub and the name can each be at fault
+        raise UserError(
+            f"{source} is no file, and could not be fetched from Hugging Face "
+            f"({type(error).__name__}). Check the name, or give the path of its {_FILE}."
+        ) from error
+
+
+def _our_name(name: str) -> str:
+    if "stages" in name or "embedder" in name:
+        name = re.sub(r"^(resnet\.)?(encoder\.)?", "", name).replace("embedder.embedder", "stem")
+        name = name.replace(".layers.", ".").replace(".layer.", ".layers.")
+        return name.replace("convolution", "0").replace("normalization", "1")
+    name = re.sub(r"^layer(\d)", lambda m: f"stages.{int(m[1]) - 1}", name)
+    name = re.sub(r"^conv1", "stem.0", re.sub(r"^bn1", "stem.1", name))
+    name = re.sub(r"(conv|bn)(\d)", lambda m: f"layers.{int(m[2]) - 1}.{int(m[1] == 'bn')}", name)
+    return name.replace("downsample", "shortcut")

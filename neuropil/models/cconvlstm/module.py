@@ -1,0 +1,187 @@
+"""CConvLSTM as a model that trains, segments and tunes itself, after one that finds borders."""
+
+import itertools
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Annotated, Any, get_args
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.sampling import PatchRequest
+from neuropil.decoding.decoders import search_threshold
+from neuropil.errors import UserError
+from neuropil.losses.soft_iou import matched_soft_iou
+from neuropil.models.cconvlstm.encoder import STRIDE, EncoderName, ResNet
+from neuropil.models.cconvlstm.examples import clip_example
+from neuropil.models.cconvlstm.identities import identify, with_given
+from neuropil.models.cconvlstm.imagenet import load_imagenet
+from neuropil.models.cconvlstm.network import Pyramid, Tracker, Variant, crop
+from neuropil.models.cconvlstm.settings import Outlines, Share, TrackingSettings
+from neuropil.models.cconvlstm.tracking import Corner, Follow, Tracks, Windows, track
+from neuropil.models.dense import DenseModel
+from neuropil.models.recipe import Recipe
+from neuropil.models.seeds import CORE, given_seeds, regions_of
+from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
+from neuropil.volumes import Shape
+
+log = logging.getLogger(__name__)
+
+_ORPHAN_VOXELS = (0, 50, 200, 800)
+
+
+@dataclass(frozen=True)
+class TrackerArchitecture:
+    variant: Variant = "stc"
+    encoder: EncoderName = "light"
+    widths: Annotated[tuple[PositiveInt, ...], Field(min_length=5, max_length=5)] = (
+        24,
+        24,
+        16,
+        16,
+        8,
+    )
+    """Of the cells, from the coarsest."""
+    slots: PositiveInt = 4
+    """M: the objects in a group."""
+    window: Annotated[int, Field(gt=0, multiple_of=2 * STRIDE)] = 64
+    """The width of what the decoder sees."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackerRecipe(Recipe):
+    teacher_share: Share = 0.25
+    """Of the steps, the first ones, in which the previous masks are the true ones."""
+    cross_entropy: NonNegativeFloat = 1.0
+    encoder_weights: str | None = None
+    encoder_learning_rate: PositiveFloat | None = None
+
+
+class RecurrentTracker(Segmenter):
+    architecture: TrackerArchitecture
+    recipe: TrackerRecipe
+    settings: TrackingSettings
+    earlier: DenseModel
+
+    def __init__(
+        self,
+        preprocessing: Preprocessing,
+        architecture: TrackerArchitecture,
+        recipe: TrackerRecipe,
+        settings: TrackingSettings,
+        earlier: DenseModel | None = None,
+    ) -> None:
+        super().__init__(preprocessing, architecture, recipe, settings, earlier)
+        if earlier is None:
+            raise UserError("CConvLSTM needs a network that finds borders. Keep model.earlier.")
+        encoder = ResNet.named(architecture.encoder)
+        self.network = Tracker(encoder, architecture.widths, architecture.variant)
+        self.windows = Windows(architecture.window, architecture.slots)
+
+    @property
+    def context(self) -> Shape:
+        return self.earlier.context
+
+    def initialise(self) -> None:
+        if source := self.recipe.encoder_weights:
+            if self.architecture.encoder != "resnet50":
+                raise UserError("encoder_weights needs model.architecture.encoder=resnet50.")
+            load_imagenet(self.network.encoder, source)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        self.earlier.requires_grad_(False)
+        encoder = list(self.network.encoder.parameters())
+        rest = [p for name, p in self.network.named_parameters() if not name.startswith("encoder.")]
+        rate = self.recipe.encoder_learning_rate or self.recipe.learning_rate
+        groups: list[dict[str, Any]] = [{"params": rest}, {"params": encoder, "lr": rate}]
+        return self.recipe.optimizers(groups, self.trainer.max_steps)
+
+    def patch_request(self) -> PatchRequest:
+        window, slots = self.windows.width, self.windows.slots
+        shape = self.recipe.patch or (4, window + 2 * STRIDE, window + 2 * STRIDE)
+        if shape[0] < 2 or min(shape[1:]) < window or np.mod(shape[1:], 2 * STRIDE).any():
+            raise UserError(
+                "model.recipe.patch must have 2 sections or more, and rows and columns that are "
+                f"multiples of {2 * STRIDE} and at least the window, {window}."
+            )
+        example = partial(clip_example, window=window, slots=slots)
+        return PatchRequest(shape, self.recipe.batch_size, example, cue=self.earlier.training_cue)
+
+    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        sections, truth, width = batch["sections"], batch["truth"], self.windows.width
+        corner = [(length - width) // 2 for length in sections.shape[-2:]]
+        levels = crop(self.network.look(sections.transpose(0, 1).flatten(0, 1)), [corner], width)
+        clip = list(zip(*(level.split(len(sections)) for level in levels), strict=True))
+        taught = self.global_step < self.recipe.teacher_share * self.trainer.max_steps
+        logits = self.network(clip, batch["reference"], truth if taught else None)
+        return matched_soft_iou(logits, truth, batch["known"], self.recipe.cross_entropy)
+
+    def follower(self, image: np.ndarray, borders: np.ndarray) -> Follow:
+        """The network on these sections. Each is encoded once in a sweep, for all its objects."""
+
+        @lru_cache(self.settings.clip)
+        def look(z: int) -> Pyramid:
+            pair = self.windows.pad(np.stack([image[z], 1 - 2 * borders[z]]), reflect=True)
+            return self.network.look(torch.from_numpy(pair).to(self.device)[None])
+
+        def follow(
+            sections: Sequence[int], corners: Sequence[Corner], masks: np.ndarray
+        ) -> np.ndarray:
+            clip = [crop(look(z), corners, self.windows.width) for z in sections]
+            logits = self.network(clip, torch.from_numpy(masks).to(self.device))
+            return logits.sigmoid_().cpu().numpy()
+
+        return follow
+
+    def tracks(self, block: Block) -> tuple[Tracks, dict[int, int]]:
+        """Also the user's id for each region that is one of their objects."""
+
+        def compute() -> tuple[Tracks, dict[int, int]]:
+            settings, borders = self.settings, self.earlier.boundaries(block)
+            regions = regions_of(borders, settings.seed_threshold, settings.seed_merge)
+            inside, z, given = borders < CORE, None, dict[int, int]()
+            if settings.seeds:
+                downscale = self.preprocessing.downscale
+                z, labels = given_seeds(
+                    settings.seeds, settings.seed_section, block, len(regions), downscale
+                )
+                regions[z], given = with_given(regions[z], borders[z], labels, regions.max() + 1)
+                inside[z] = (labels != 0) | (inside[z] & (regions[z] < min(given)))
+            follow = self.follower(block.image[block.core.slices], borders)
+            return track(regions, regions * inside, follow, self.windows, settings.clip, z), given
+
+        return self.recall(compute, block.image, block.core)
+
+    def segment_block(self, block: Block) -> Segmentation:
+        return Segmentation(_labels(*self.tracks(block), self.settings))
+
+    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+        """The threshold, and then the size of orphans and whose outlines to take."""
+        tracked = list(map(self.tracks, blocks))
+
+        def error(settings: TrackingSettings) -> float:
+            return judge([_labels(*each, settings) for each in tracked])
+
+        threshold, _ = search_threshold(
+            lambda t: error(replace(self.settings, threshold=t)), "mean"
+        )
+        candidates = [
+            replace(self.settings, threshold=threshold, orphan_voxels=orphans, outlines=outlines)
+            for outlines, orphans in itertools.product(get_args(Outlines), _ORPHAN_VOXELS)
+        ]
+        self.settings = best = min(candidates, key=error)
+        log.info(
+            "Tuned: threshold %g, orphans below %d voxels, outlines of the %s",
+            *(threshold, best.orphan_voxels, best.outlines),
+        )
+
+
+def _labels(tracks: Tracks, given: dict[int, int], settings: TrackingSettings) -> np.ndarray:
+    ids = identify(tracks, settings.threshold, settings.orphan_voxels, given)
+    return ids[tracks.claimants if settings.outlines == "masks" else tracks.regions]

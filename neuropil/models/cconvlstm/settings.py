@@ -1,0 +1,23 @@
+"""The options of inference."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeInt
+
+Outlines = Literal["watershed", "masks"]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+@dataclass(frozen=True)
+class TrackingSettings:
+    """docs/cconvlstm.md explains each."""
+
+    seed_threshold: Share = 0.75
+    seed_merge: Share = 0.7
+    clip: Annotated[int, Field(ge=2)] = 4
+    threshold: Share = 0.5
+    orphan_voxels: NonNegativeInt = 200
+    outlines: Outlines = "watershed"
+    seeds: str | None = None
+    seed_section: NonNegativeInt | None = None
