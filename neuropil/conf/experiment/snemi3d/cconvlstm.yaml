@@ -8,5 +8,5 @@ earlier: snemi3d-unet
 data:
   downscale: 2
 trainer:
-  max_steps: 2000
-  val_check_interval: 2000
+  max_steps: 600
+  val_check_interval: 600

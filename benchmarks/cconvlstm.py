@@ -1,0 +1,65 @@
+"""CConvLSTM's scores on SNEMI3D's validation sections, and its speed beside the paper's FFN.
+
+python benchmarks/cconvlstm.py scores DATA_ROOT CHECKPOINT ...
+python benchmarks/cconvlstm.py seeded DATA_ROOT CHECKPOINT
+python benchmarks/cconvlstm.py speed VOLUME CHECKPOINT FFN_CHECKPOINT EDGE
+"""
+
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from neuropil.datamodules.public import SNEMI3D
+from neuropil.models.segmenter import Segmenter
+from neuropil.pipeline.checkpoints import load_model
+from neuropil.pipeline.scoring import score_stacks, summarise
+from neuropil.volumes import Box, Volume, open_volume
+
+
+def timed(model: Segmenter, image: Volume) -> tuple[np.ndarray, float]:
+    began = time.perf_counter()
+    return model.segment(image).labels, time.perf_counter() - began
+
+
+def scores(root: str, *checkpoints: str) -> None:
+    """From the image alone. The border map is part of the time."""
+    (stack,) = SNEMI3D(root=root).splits.validation
+    for model in map(load_model, checkpoints):
+        with model.remembering({}):
+            for outlines in ("watershed", "masks"):  # the second reuses the tracks
+                model.settings = replace(model.settings, outlines=outlines)
+                labels, seconds = timed(model, stack.image)
+                result = summarise(score_stacks([stack], [labels]))
+                print(f"{model.architecture.variant}, {outlines}: {result}; {seconds:.0f} s")
+
+
+def seeded(root: str, checkpoint: str) -> None:
+    """Given the true labels of the first section, and scored on the others."""
+    (stack,), model = SNEMI3D(root=root).splits.validation, load_model(checkpoint)
+    _, later = stack.hold_out(1 - 1 / stack.image.shape[0])
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "first.npy", stack.labels.read_ids()[:1])
+        for seeds in (None, str(path)):
+            model.settings = replace(model.settings, seeds=seeds)
+            result = summarise(score_stacks([later], [model.segment(stack.image).labels[1:]]))
+            print(f"{'a true first section' if seeds else 'the image alone'}: {result}")
+
+
+def speed(volume: str, checkpoint: str, ffn: str, edge: str) -> None:
+    """On the volume's first cube, after a smaller one on which both compile."""
+    image, seconds = open_volume(volume), []
+    for name in (checkpoint, ffn):
+        model = load_model(name)
+        model.segment(image.crop(Box.of((36, 36, 36))))
+        seconds.append(timed(model, image.crop(Box.of([int(edge)] * 3)))[1])
+        print(f"{name}: {seconds[-1]:.1f} s")
+    print(f"{seconds[1] / seconds[0]:.1f} times as many voxels a second")
+
+
+if __name__ == "__main__":
+    parts: dict = {"scores": scores, "seeded": seeded, "speed": speed}
+    parts[sys.argv[1]](*sys.argv[2:])
