@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 
-from neuropil.cli.options import read_options
+from neuropil.cli.options import read_group, read_options
 
 
 def run(arguments: Sequence[str]) -> None:
-    options = read_options("infer", arguments, paths=["checkpoint", "input", "output"])
+    models = [each for each in arguments if each.startswith("model=")]  # a group, to Hydra
+    rest = [each for each in arguments if each not in models]
+    options = read_options("infer", rest, paths=["checkpoint", "cues", "input", "output"])
+    if models:
+        options["model"] = read_group(*models[-1].split("=", 1))
 
     from neuropil.pipeline.inference import infer  # late, so that --help need not wait for PyTorch
 

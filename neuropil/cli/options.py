@@ -34,6 +34,12 @@ def read_options(command: str, arguments: Sequence[str], paths: Collection[str])
         return resolve(hydra.compose(command, overrides))
 
 
+def read_group(group: str, name: str) -> dict[str, Any]:
+    """What `group=name` stands for in training."""
+    with explaining_mistakes(), hydra.initialize_config_module("neuropil.conf", version_base="1.3"):
+        return resolve(hydra.compose("train", [f"{group}={name}"])[group])
+
+
 @contextmanager
 def explaining_mistakes() -> Iterator[None]:
     """Turn Hydra's complaints into one message, with the nearest right name."""

@@ -2,7 +2,9 @@
 #
 #   neuropil infer checkpoint=snemi3d-unet input=volume.h5:raw output=seg.zarr
 
-checkpoint: ???   # a file, or the name of shipped weights
+checkpoint: null  # a file, or the name of shipped weights
+model: null       # in its place, one that needs no training: hypergraph
+cues: null        # for that, a checkpoint that finds boundaries
 input: ???
 output: ???       # .h5, .tif or .zarr
 start: null       # [z,y,x] of a region to segment
@@ -24,3 +26,7 @@ overwrite: false
 #   fill=true  pad=true  consensus=true  agglomerate=true  seeds=points.csv  calls=calls.h5
 # 3C:
 #   mode=agglomerate|stream  seeds=labels.h5  seed_section=0  distance=2  decoding=argmax
+# CConvLSTM:
+#   seeds=labels.h5  seed_section=0  clip=4  outlines=masks
+# Hypergraph:
+#   seeds=labels.h5|points.csv  variant=propagate|hgraph3d  refine=3  uncertainty=map.h5

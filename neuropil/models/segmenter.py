@@ -67,6 +67,9 @@ class Segmenter(LightningModule, ABC):
     maps: ClassVar[tuple[str, ...]] = ()
     """The by-products that `segment` can return. Each is an output option of `infer.py`."""
 
+    learns: ClassVar[bool] = True
+    """If not, training ends with its earlier stage, and `infer.py` needs no checkpoint."""
+
     def __init__(
         self,
         preprocessing: Preprocessing,

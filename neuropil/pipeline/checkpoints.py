@@ -13,6 +13,7 @@ import torch
 import neuropil
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
+from neuropil.models.dense import DenseModel
 from neuropil.models.segmenter import Segmenter
 from neuropil.pipeline.building import build_model, check_earlier, parse, plain
 from neuropil.volumes.atomic import atomic
@@ -92,6 +93,16 @@ def load_model(name: "str | os.PathLike[str]", trust: Trust = False) -> Segmente
     model = build_model(header["model"], preprocessing)
     model.load_state_dict(checkpoint["state_dict"])
     return model.eval()
+
+
+def load_cues(name: str, trust: Trust = False) -> DenseModel:
+    """The last stage of a checkpoint that predicts boundaries or affinities."""
+    stage: Segmenter | None = load_model(name, trust)
+    while stage and not isinstance(stage, DenseModel):
+        stage = stage.earlier
+    if not isinstance(stage, DenseModel):
+        raise UserError(f"cues={name} predicts no boundaries. Give a U-Net or a boundary net.")
+    return stage
 
 
 def classes_in(stage: Mapping[str, Any] | None) -> list[str]:

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from pydantic import PositiveFloat
 
+from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
 from neuropil.hardware import Precision, choose_device
 from neuropil.models.segmenter import Segmenter
-from neuropil.pipeline.building import parse, plain
-from neuropil.pipeline.checkpoints import load_model
+from neuropil.pipeline.building import build_model, locate, parse, plain
+from neuropil.pipeline.checkpoints import load_cues, load_model
 from neuropil.report.overlays import central_plane
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.location import Location
@@ -29,7 +30,9 @@ log = logging.getLogger(__name__)
 class Inference:
     """conf/infer.yaml explains each option."""
 
-    checkpoint: str
+    checkpoint: str | None
+    model: dict[str, Any] | None
+    cues: str | None
     input: str
     output: str
     start: Shape | None
@@ -47,7 +50,7 @@ def infer(config: Mapping[str, Any]) -> None:
     """Options that `Inference` lacks belong to the model: its settings, and its maps."""
     shared = [field.name for field in fields(Inference)]
     job = parse(Inference, {name: config[name] for name in shared})
-    model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))
+    model = _model(job).to(choose_device(job.device))
     model.precision = job.precision
     options = {name: value for name, value in config.items() if name not in shared}
     maps = {name: str(path) for name in model.maps if (path := options.pop(name, None))}
@@ -70,6 +73,24 @@ def infer(config: Mapping[str, Any]) -> None:
             }
             write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=notes)
             log.info("Wrote %s", outputs[name])
+
+
+def _model(job: Inference) -> Segmenter:
+    if job.checkpoint and not job.model:
+        model = load_model(job.checkpoint, job.trust)
+    elif job.model and not job.checkpoint:
+        if locate(job.model["_target_"], Segmenter).learns:
+            raise UserError("This model needs training. Give checkpoint=... in place of model.")
+        size = job.voxel_size or open_volume(job.input).voxel_size or VoxelSize(1, 1, 1)
+        model = build_model(job.model | {"earlier": None}, Preprocessing(size))
+    else:
+        raise UserError("Give checkpoint=..., or else a model=... that needs none; see --help.")
+    if job.cues:
+        if model.learns:
+            raise UserError("This checkpoint was trained with its own cues. Leave out cues.")
+        model.earlier = cues = load_cues(job.cues, job.trust)
+        model.preprocessing = cues.preprocessing
+    return model
 
 
 @contextmanager

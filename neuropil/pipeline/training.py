@@ -34,6 +34,7 @@ from neuropil.pipeline.checkpoints import (
     classes_in,
     load_model,
     read_checkpoint,
+    save_model,
     start_from,
 )
 from neuropil.pipeline.finishing import finish
@@ -148,7 +149,8 @@ class _Stage:
     def _serve(self) -> None:
         if self.model.earlier:
             self.model.earlier.precision = self.model.precision
-        self.data.serve(self.model.patch_request(), self.model.preprocessing, self.job.seed)
+        if self.model.learns:
+            self.data.serve(self.model.patch_request(), self.model.preprocessing, self.job.seed)
 
     def _is_done(self) -> bool:
         return self.resuming and self.folder.scores.exists()
@@ -170,7 +172,10 @@ class _Stage:
             action = f"Resuming at step {self.step}" if self.resuming else "Training"
             log.info("%s in %s", action, folder.path)
         trainer.loggers = [MetricsFile(folder.metrics, self.step), *([wandb] if wandb else [])]
-        if self.step < trainer.max_steps:
+        if not model.learns:
+            for path in (folder.best, folder.last):
+                save_model(model, path, self.config)
+        elif self.step < trainer.max_steps:
             _fit(trainer, model, self.data, folder.last if self.resuming else None)
         if not trainer.is_global_zero:
             return {}

@@ -1,0 +1,1 @@
+"""Tracing by diffusion on a hypergraph of superpixels."""

@@ -1,0 +1,108 @@
+"""Hypergraph tracing as a model. It has no weights of its own; its cues are its earlier stage."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.sampling import PatchRequest
+from neuropil.errors import UserError
+from neuropil.models.dense import DenseModel
+from neuropil.models.hypergraph.seeding import automatic_seeds
+from neuropil.models.hypergraph.settings import TracingSettings
+from neuropil.models.hypergraph.tracing import Seeds, Tracer
+from neuropil.models.recipe import Recipe
+from neuropil.models.seeds import given_seeds
+from neuropil.models.segmenter import Block, Segmentation, Segmenter
+from neuropil.volumes import Box, Shape
+from neuropil.volumes.points import read_points
+
+_SUPERPIXELS_PER_TARGET = 8
+
+
+@dataclass(frozen=True)
+class NoArchitecture:
+    pass
+
+
+class HypergraphTracer(Segmenter):
+    learns = False
+    maps = ("uncertainty",)
+    settings: TracingSettings
+    earlier: DenseModel | None
+
+    def __init__(
+        self,
+        preprocessing: Preprocessing,
+        architecture: NoArchitecture,
+        recipe: Recipe,
+        settings: TracingSettings,
+        earlier: DenseModel | None = None,
+    ) -> None:
+        super().__init__(preprocessing, architecture, recipe, settings, earlier)
+
+    @property
+    def context(self) -> Shape:
+        return self.earlier.context if self.earlier else (0, 0, 0)
+
+    def patch_request(self) -> PatchRequest:
+        raise NotImplementedError("There is nothing to learn.")
+
+    def tracer(self, block: Block) -> Tracer:
+        cues = self.earlier.affinities(block) if self.earlier else None
+        return Tracer(block.image[block.core.slices], cues, self.settings)
+
+    def segment_block(self, block: Block) -> Segmentation:
+        source = self.settings.seeds
+        if not source:
+            tracer = self.tracer(block)
+            ids, seeds = _own_seeds(tracer)
+        elif Path(source).suffix.lower() in (".csv", ".tsv", ".txt"):
+            points = self._points(source, block)
+            tracer = self.tracer(block)
+            ids, seeds = _point_seeds(tracer, points)
+        else:
+            ids, seeds = self._section_seeds(source, block)
+            tracer = self.tracer(block)
+        targets, entropy = tracer.trace(seeds)
+        return Segmentation(ids.astype(np.uint64)[targets], {"uncertainty": entropy})
+
+    def _section_seeds(self, source: str, block: Block) -> tuple[np.ndarray, Seeds]:
+        depth, downscale = block.core.shape[0], self.preprocessing.downscale
+        z, labels = given_seeds(source, self.settings.seed_section, block, depth, downscale)
+        ids = np.union1d(labels, np.zeros(1, labels.dtype))
+        return ids, {z: np.searchsorted(ids, labels)}
+
+    def _points(self, source: str, block: Block) -> np.ndarray:
+        """In the core, at the model's scale."""
+        given = read_points(source)
+        points = given // self.preprocessing.factors - block.origin - block.core.start
+        for point, original in zip(points, given.tolist(), strict=True):
+            if point not in Box.of(block.core.shape):
+                raise UserError(f"The point {original} of {source} lies outside the region.")
+        return points
+
+
+def _own_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:
+    nodes = tracer.superpixels
+    count = tracer.settings.targets or -(-nodes.starts[1] // _SUPERPIXELS_PER_TARGET)
+    chosen = automatic_seeds(nodes, tracer.appearance, count)
+    targets = np.full(nodes.starts[1], -1)
+    targets[chosen] = np.arange(len(chosen)) + 1
+    return np.arange(len(chosen) + 1), {0: targets[nodes.ids[0]]}
+
+
+def _point_seeds(tracer: Tracer, points: np.ndarray) -> tuple[np.ndarray, Seeds]:
+    """A point marks its profile. In the first section that has one, all else is background."""
+    profiles, nodes, first = tracer.profiles.ids, tracer.superpixels.ids, points[:, 0].min()
+    seeds = {
+        z: np.full(nodes[z].shape, 0 if z == first else -1) for z in set(points[:, 0].tolist())
+    }
+    marks = np.bincount(profiles[*points.T])
+    for target, (z, y, x) in enumerate(points.tolist(), start=1):
+        profile = profiles[z, y, x]  # one with several points is left to diffusion to share out
+        seeds[z][profiles[z] == profile] = target if marks[profile] == 1 else -1
+    for target, (z, y, x) in enumerate(points.tolist(), start=1):
+        seeds[z][nodes[z] == nodes[z, y, x]] = target
+    return np.arange(len(points) + 1), seeds

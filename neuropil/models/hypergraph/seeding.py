@@ -1,0 +1,42 @@
+"""Automatic seeds: superpixels as unlike and as far from each other as can be."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from neuropil.decoding.diffusion import graph_links
+from neuropil.models.hypergraph.appearance import Appearance
+from neuropil.models.hypergraph.superpixels import Pieces
+
+_STEPS = 300
+
+
+def automatic_seeds(superpixels: Pieces, appearance: Appearance, count: int) -> np.ndarray:
+    """`count` superpixels of the first section."""
+    centres = superpixels.centres(0)
+    sigma = np.sqrt(superpixels.ids[0].size / count) / 2
+    pairs = KDTree(centres).query_pairs(3 * sigma, output_type="ndarray")
+    squares = np.square(centres[pairs[:, 0]] - centres[pairs[:, 1]]).sum(axis=1)
+    weights = appearance.weights(pairs) * np.exp(-squares / (2 * sigma**2))
+    return least_similar(graph_links(len(centres), pairs, weights), min(count, len(centres)))
+
+
+def least_similar(similarity: sparse.csr_array, count: int) -> np.ndarray:
+    """Minimise z^T A z with sum z = count and 0 <= z <= 1, by projected gradient, and round.
+
+    A's diagonal is the same for every choice. It starts at 1, which spreads z, and falls to 0,
+    which drives z to whole numbers, so that rounding loses little.
+    """
+    z = np.full(similarity.shape[0], count / similarity.shape[0])
+    rate = 1 / (1 + similarity.sum(axis=1).max())
+    for diagonal in np.linspace(1, -1, _STEPS).clip(min=0):
+        z = _project(z - rate * (similarity @ z + diagonal * z), count)
+    return np.sort(np.argsort(-z, kind="stable")[:count])
+
+
+def _project(z: np.ndarray, total: int) -> np.ndarray:
+    low, high = z.min() - 1, z.max()
+    for _ in range(30):
+        shift = (low + high) / 2
+        low, high = (shift, high) if (z - shift).clip(0, 1).sum() > total else (low, shift)
+    return (z - low).clip(0, 1)

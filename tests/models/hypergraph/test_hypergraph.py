@@ -1,0 +1,129 @@
+import json
+
+import numpy as np
+import pytest
+from rig import refusal, run
+from scipy.ndimage import distance_transform_edt
+from scipy.sparse.linalg import splu
+
+from neuropil.decoding import diffusion
+from neuropil.metrics.borders import border_pixels
+from neuropil.models.hypergraph.settings import TracingSettings
+from neuropil.models.hypergraph.tracing import Tracer
+from neuropil.pipeline.checkpoints import load_cues
+from neuropil.volumes import open_volume, write_volume
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hypergraph")
+    small = "data.shape=[6,96,96] data.stacks=1 model.earlier.recipe.batch_size=4 logger=csv"
+    trees = "model.earlier.architecture.trees=30 model.earlier.recipe.learning_rate=0.4"
+    run(f"train model=hypergraph {small} {trees} trainer.max_steps=40", run_dir=folder)
+    return folder / "checkpoints" / "best.ckpt"
+
+
+@pytest.fixture
+def trace(tissue_file, tmp_path):
+    def trace(line, **options):
+        output = tmp_path / "traced.h5"
+        run(f"infer {line} overwrite=true", input=f"{tissue_file}:raw", output=output, **options)
+        return open_volume(output).read()
+
+    return trace
+
+
+@pytest.fixture
+def truth(tissue, tmp_path):
+    """With large ids. Section 5 is in seeds.h5."""
+    labels = np.where(tissue[1], tissue[1].astype(np.uint64) + np.uint64(2**63), 0)
+    write_volume(tmp_path / "seeds.h5", labels[5:6])
+    return labels
+
+
+def share_right(labels, truth):
+    return np.mean((labels == truth)[np.isin(truth, truth[5][truth[5] != 0])])
+
+
+def test_boosting_learns_the_membranes_of_unseen_tissue(trained, tissue):
+    borders = load_cues(trained).segment(tissue[0], maps=["boundaries"]).maps["boundaries"]
+    wanted = border_pixels(tissue[1])
+    assert np.mean((borders > 0.5) != wanted) < 0.75 * wanted.mean()  # all inside would give 1
+    assert json.loads((trained.parent.parent / "scores.json").read_text())["voi"] > 0
+
+
+@pytest.mark.parametrize(
+    ("line", "least"),
+    [
+        ("variant=propagate", 0.8),
+        ("variant=propagate refine=2", 0.8),
+        ("variant=propagate superpixels=slic spacing=5", 0.6),
+        ("variant=hgraph3d", 0.8),
+        ("variant=bigraph3d", 0.3),
+        ("variant=graph_cut", 0.7),
+    ],
+)
+def test_a_section_s_objects_are_traced_up_and_down(line, least, trained, trace, truth, tmp_path):
+    labels = trace(f"checkpoint={trained} seed_section=5 {line}", seeds=tmp_path / "seeds.h5")
+    assert (labels == truth)[5][truth[5] != 0].all()
+    assert share_right(labels, truth) > least
+
+
+def test_cues_help_and_uncertainty_marks_the_errors(trained, trace, truth, tmp_path):
+    line = f"model=hypergraph seeds={tmp_path}/seeds.h5 seed_section=5 spacing=5"
+    alone, cued = trace(line), trace(line, cues=trained, uncertainty=tmp_path / "bits.h5")
+    assert 0.2 < share_right(alone, truth) < share_right(cued, truth)
+    bits, wrong = open_volume(tmp_path / "bits.h5").read(), (cued != truth) & (truth != 0)
+    assert bits[wrong].mean() > 1.5 * bits[cued == truth].mean()
+
+
+@pytest.mark.parametrize("variant", ["propagate", "hgraph3d"])
+def test_points_name_their_objects_by_row(variant, trained, trace, tissue, tmp_path):
+    truth = tissue[1]
+    largest = np.argsort(-np.bincount(truth[4].ravel().astype(int))[1:])[:2] + 1
+    rows = [
+        np.unravel_index(distance_transform_edt(truth[4] == n).argmax(), (96, 96)) for n in largest
+    ]
+    (tmp_path / "a.csv").write_text("x,y,z\n" + "".join(f"{x},{y},4\n" for y, x in rows))
+    line = f"model=hypergraph variant={variant} start=[2,0,0] size=[5,96,96]"
+    labels = trace(line, cues=trained, seeds=tmp_path / "a.csv")
+    assert np.unique(labels).tolist() == [0, 1, 2]
+    for row, label in enumerate(largest, start=1):
+        found, true = (labels == row)[truth[2:7] != 0], (truth[2:7] == label)[truth[2:7] != 0]
+        assert (found & true).sum() / (found | true).sum() > 0.6
+
+
+@pytest.mark.parametrize("size", ["[4,96,96]", "[1,50,31]"])
+def test_without_seeds_or_training_it_seeds_itself(size, trace):
+    assert np.unique(trace(f"model=hypergraph targets=6 size={size}")).tolist() == [*range(1, 7)]
+
+
+def test_a_single_superpixel_is_one_object(trace):
+    assert (trace("model=hypergraph size=[1,3,2]") == 1).all()
+
+
+def test_new_seeds_reuse_the_factorisation(tissue, monkeypatch):
+    calls = []
+    monkeypatch.setattr(diffusion, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
+    tracer = Tracer(tissue[0] / 128 - 1, None, TracingSettings(variant="hgraph3d"))
+    first, second = (tracer.trace({z: tissue[1][z].astype(int)})[0] for z in (0, 11))
+    assert len(calls) == 1
+    assert (first != second).any()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("model=unet", "needs training"),
+        ("model=hypergrap", "hypergraph"),
+        ("model=hypergraph checkpoint=snemi3d-unet", "or else"),
+        ("checkpoint=snemi3d-unet cues=snemi3d-unet", "Leave out cues"),
+        ("model=hypergraph cues=fibsem-ffn", "predicts no boundaries"),
+        ("model=hypergraph superpixels=watershed", "Add cues"),
+        ("model=hypergraph seeds={}/far.csv", "outside the region"),
+    ],
+)
+def test_a_mistake_is_explained(line, message, tissue_file, tmp_path):
+    (tmp_path / "far.csv").write_text("1,2,96\n")
+    line = f"infer {line.format(tmp_path)} input={tissue_file}:raw"
+    assert message in refusal(line, output=tmp_path / "a.h5")
