@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := runs/demo
 
-.PHONY: demo test lint setup
+.PHONY: demo test lint setup browser
 
 demo: setup
 	$(BIN)/neuropil train experiment=demo run_dir=$(DEMO) overwrite=true
@@ -13,7 +13,7 @@ demo: setup
 		image=$(DEMO)/unseen.h5:raw output=$(DEMO)/unseen.json report=$(DEMO)/unseen.html overwrite=true
 	@echo "Open $(DEMO)/report.html for the training run, and $(DEMO)/unseen.html for the unseen tissue."
 
-test: lint .venv/.fetched
+test: lint .venv/.fetched browser
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup
 
 lint: setup
@@ -34,3 +34,8 @@ setup: .venv/.installed
 	-export HF_HUB_DISABLE_TELEMETRY=1; \
 		$(BIN)/hf download --quiet microsoft/resnet-50 config.json model.safetensors && \
 		$(BIN)/hf download --quiet timm/resnet50.a1_in1k model.safetensors && touch $@
+
+# For the tests of the proofreading page, which skip without it. Only root on Debian gets it unasked.
+browser:
+	-@if ! command -v chromedriver >/dev/null && [ "$$(id -u)" = 0 ] && command -v apt-get; then \
+		apt-get update -qq && apt-get install -y -qq chromium chromium-driver >/dev/null; fi

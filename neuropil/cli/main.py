@@ -12,6 +12,8 @@ COMMANDS = {
     "train": "train a model, tune it and write a report",
     "infer": "segment a volume from a checkpoint",
     "evaluate": "score a segmentation against the truth",
+    "proofread": "correct a segmentation in the browser",
+    "view": "look at a segmentation in the browser",
     "curves": "plot the precision and recall of several runs",
     "import-ffn": "convert a checkpoint of google/ffn",
     "phantom": "generate synthetic tissue with exact labels",

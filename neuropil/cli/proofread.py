@@ -1,0 +1,14 @@
+"""`neuropil proofread`"""
+
+from collections.abc import Sequence
+
+from neuropil.cli.options import read_options
+
+
+def run(arguments: Sequence[str]) -> None:
+    options = read_options("proofread", arguments, ["image", "segmentation", "edits", "export"])
+
+    from neuropil.pipeline.building import parse
+    from neuropil.pipeline.proofreading import Proofreading, proofread
+
+    proofread(parse(Proofreading, options))

@@ -1,0 +1,14 @@
+"""`neuropil view`"""
+
+from collections.abc import Sequence
+
+from neuropil.cli.options import read_options
+
+
+def run(arguments: Sequence[str]) -> None:
+    options = read_options("view", arguments, ["image", "segmentation", "edits"])
+
+    from neuropil.pipeline.building import parse
+    from neuropil.pipeline.proofreading import Viewing, view
+
+    view(parse(Viewing, options))

@@ -1,0 +1,1 @@
+"""Correcting a segmentation: its pieces, the edits and their log, and the page."""

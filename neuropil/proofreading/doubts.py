@@ -1,0 +1,142 @@
+"""Likely errors: segments that may be one, and parts of a segment that may be another."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from neuropil.decoding.agglomeration import agglomerate
+from neuropil.decoding.region_graph import RegionGraph
+from neuropil.proofreading.editor import Editor, Pair
+from neuropil.proofreading.splitting import Splitter
+
+_PRIOR = (
+    20  # pairs of voxels at affinity 0 that are added to a contact, so that a tiny one says little
+)
+
+
+@dataclass(frozen=True)
+class Doubt:
+    remedy: Literal["merge", "split"]
+    pair: Pair
+    """The largest supervoxel of each side."""
+    edge: int
+    """Where the sides meet."""
+    chance: float
+    """That it is an error."""
+    gain: float
+    """By how much the remedy would then lower the variation of information, times all voxels."""
+
+
+class Doubts:
+    """Follows an editor. Only the segments that have changed are searched again for weak links."""
+
+    def __init__(self, editor: Editor) -> None:
+        self.editor, self.fragments = editor, editor.fragments
+        self._labels, self._settled = np.zeros_like(editor.labels), set[Pair]()
+        self._splits: dict[int, tuple[Doubt, list[list[int]]]] = {}
+
+    def ranked(self) -> list[Doubt]:
+        """All that are not settled, by the error that each is expected to remove."""
+        self._update_splits()
+        doubts = [*self._merges(), *(doubt for doubt, _ in self._splits.values())]
+        return sorted(doubts, key=lambda doubt: -doubt.chance * doubt.gain)
+
+    def splitter(self, doubt: Doubt) -> Splitter:
+        """With the supervoxels on each side of the weak link marked."""
+        segment = int(self.editor.labels[doubt.pair[0]])
+        splitter = Splitter(self.fragments, self.editor.members(segment))
+        parts = enumerate(self._splits[segment][1])
+        splitter.marks = {supervoxel: side for side, part in parts for supervoxel in part}
+        return splitter
+
+    def _merges(self) -> Iterator[Doubt]:
+        fragments = self.fragments
+        ids, owner = np.unique(self.editor.labels, return_inverse=True)
+        sizes, largest = np.bincount(owner, fragments.sizes), _best(owner, fragments.sizes)
+
+        def keys(pairs: np.ndarray) -> np.ndarray:
+            a, b = owner[pairs.T]
+            return np.minimum(a, b) * len(ids) + np.maximum(a, b)
+
+        settled = keys(np.array(list(self.editor.settled), int).reshape(-1, 2))
+        between = np.flatnonzero(np.not_equal(*owner[fragments.edges.T]))
+        between = between[~np.isin(keys(fragments.edges[between]), settled)]
+        pairs, group = np.unique(keys(fragments.edges[between]), return_inverse=True)
+        strengths = fragments.total[between] / (fragments.contact[between] + _PRIOR)
+        best, (a, b) = _best(group, strengths), np.divmod(pairs, len(ids))
+        chances = _wrongly_apart(
+            strengths[best], np.minimum(sizes[a], sizes[b]), np.bincount(group)
+        )
+        columns = largest[a], largest[b], between[best], chances
+        for u, v, edge, chance, gain in zip(
+            *(each.tolist() for each in (*columns, _gain(sizes[a], sizes[b]))), strict=True
+        ):
+            yield Doubt("merge", (u, v), edge, chance, gain)
+
+    def _update_splits(self) -> None:
+        labels, settled = self.editor.labels, self.editor.settled
+        changed = labels != self._labels
+        changed[[end for pair in settled ^ self._settled for end in pair]] = True
+        stale = np.union1d(labels[changed], self._labels[changed])
+        for segment in stale.tolist():
+            self._splits.pop(segment, None)
+        self._find_splits(np.isin(labels, stale), settled)
+        self._labels, self._settled = labels.copy(), settled
+
+    def _find_splits(self, chosen: np.ndarray, settled: set[Pair]) -> None:
+        """Agglomerate each segment's supervoxels afresh, and keep its most doubtful merge."""
+        fragments, labels = self.fragments, self.editor.labels
+        a, b = fragments.edges.T
+        inner = np.flatnonzero(chosen[a] & (labels[a] == labels[b]))
+        if not len(inner):
+            return
+        statistics = (each[inner] for each in (fragments.edges, fragments.contact, fragments.total))
+        tree = agglomerate(RegionGraph(len(labels), *statistics, np.zeros(0)))  # type: ignore
+        edges = np.searchsorted(a * len(labels) + b, tree.pairs @ (len(labels), 1))
+
+        root, sizes = list(range(len(labels))), fragments.sizes.tolist()
+        members = {node: [node] for node in np.flatnonzero(chosen).tolist()}
+        pairs, best = defaultdict(list), defaultdict[int, float](float)
+        for pair in settled:
+            pairs[int(labels[pair[0]])].append(pair)
+        chances = _wrongly_together(tree.scores).tolist()
+        merges = zip(tree.pairs.tolist(), edges.tolist(), chances, strict=True)
+        for (u, v), edge, chance in merges:
+            small, large = sorted([root[u], root[v]], key=lambda each: len(members[each]))
+            segment, gain = int(labels[u]), float(_gain(sizes[small], sizes[large]))
+            if chance * gain > best[segment] and not any(
+                {root[p], root[q]} == {small, large} for p, q in pairs[segment]
+            ):
+                parts = [members[large].copy(), members[small].copy()]
+                first, second = (self.editor.largest(np.array(part)) for part in parts)
+                best[segment] = chance * gain
+                self._splits[segment] = Doubt("split", (first, second), edge, chance, gain), parts
+            for node in members[small]:
+                root[node] = large
+            members[large] += members.pop(small)
+            sizes[large] += sizes[small]
+
+
+# Both are logistic fits to the errors of snemi3d-unet on its validation sections.
+def _wrongly_apart(strongest: np.ndarray, voxels: np.ndarray, contacts: np.ndarray) -> np.ndarray:
+    """Large segments that run side by side for long are seldom one."""
+    evidence = 2.1 * special.logit(strongest.clip(0.01, 0.99))
+    return special.expit(5 + evidence - 0.65 * np.log(voxels) - np.log(contacts))
+
+
+def _wrongly_together(mean: np.ndarray) -> np.ndarray:
+    return special.expit(-1.8 - 2.3 * special.logit(mean.clip(0.01, 0.99)))
+
+
+def _gain(a: np.ndarray | int, b: np.ndarray | int) -> np.ndarray:
+    return a * np.log2(1 + b / a) + b * np.log2(1 + a / b)
+
+
+def _best(groups: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The index of the highest score in each group."""
+    order = np.lexsort((-scores, groups))
+    return order[np.unique(groups[order], return_index=True)[1]]

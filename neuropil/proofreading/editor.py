@@ -1,0 +1,103 @@
+"""Which segment each supervoxel is in, as edits are made, undone and redone."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from neuropil.errors import UserError
+from neuropil.proofreading.edit_log import Edit
+from neuropil.proofreading.fragments import Fragments
+
+Pair = tuple[int, int]
+
+
+class Editor:
+    """Starts where the `history` ends. Each new edit is given to `record` before it is made."""
+
+    def __init__(
+        self,
+        fragments: Fragments,
+        history: Iterable[Edit] = (),
+        record: Callable[[Edit], None] = lambda _: None,
+    ) -> None:
+        self.fragments, self.labels, self._record = fragments, fragments.segments.copy(), record
+        self.done: list[Edit] = []
+        self._replaced: list[np.ndarray] = []
+        self._undone: list[Edit] = []
+        for edit in history:
+            self._check(edit)
+            self._apply(edit)
+
+    @property
+    def settled(self) -> set[Pair]:
+        return {pair for edit in self.done for pair in edit.pairs}
+
+    def members(self, segment: int) -> np.ndarray:
+        members = np.flatnonzero(self.labels == segment)
+        if not segment or not len(members):
+            raise UserError(f"There is no segment {segment}.")
+        return members
+
+    def largest(self, supervoxels: np.ndarray) -> int:
+        return int(supervoxels[self.fragments.sizes[supervoxels].argmax()])
+
+    def volume(self) -> np.ndarray:
+        return self.labels[self.fragments.supervoxels]
+
+    def merge(self, segments: Iterable[int]) -> int:
+        """They take the id of the largest, which is returned."""
+        groups = list(map(self.members, set(segments)))
+        if len(groups) < 2:
+            raise UserError("Select two segments or more to merge, by double-clicking them.")
+        kept, *others = sorted(groups, key=lambda group: -self.fragments.sizes[group].sum())
+        pairs = tuple((self.largest(kept), self.largest(group)) for group in others)
+        segment = int(self.labels[kept[0]])
+        self._make(Edit("merge", pairs, tuple(np.concatenate(others).tolist()), segment))
+        return segment
+
+    def split(self, sides: Sequence[np.ndarray]) -> int:
+        """Part a segment's supervoxels. The smaller side gets a new id, which is returned."""
+        moved, kept = sorted(sides, key=lambda side: self.fragments.sizes[side].sum())
+        used = {*self.fragments.segments.tolist(), *(edit.segment for edit in self.done)}
+        first = max(used) + 1 if max(used) < 2**64 - 1 else 1
+        segment = next(n for n in itertools.count(first) if n not in used)
+        pair = self.largest(kept), self.largest(moved)
+        self._make(Edit("split", (pair,), tuple(moved.tolist()), segment))
+        return segment
+
+    def keep(self, pair: Pair) -> None:
+        """Say that two supervoxels are rightly together, or rightly apart."""
+        self._make(Edit("keep", (pair,)))
+
+    def undo(self) -> Edit:
+        self._make(Edit("undo"))
+        return self._undone[-1]
+
+    def redo(self) -> Edit:
+        self._make(Edit("redo"))
+        return self.done[-1]
+
+    def _make(self, edit: Edit) -> None:
+        self._check(edit)
+        self._record(edit)
+        self._apply(edit)
+
+    def _check(self, edit: Edit) -> None:
+        if not {"undo": self.done, "redo": self._undone}.get(edit.action, True):
+            raise UserError(f"There is nothing to {edit.action}.")
+        if max([0, *edit.moved, *itertools.chain(*edit.pairs)]) >= len(self.labels):
+            raise UserError("An edit names a supervoxel that is not there. Is it another's log?")
+
+    def _apply(self, edit: Edit) -> None:
+        if edit.action == "undo":
+            self._undone.append(edit := self.done.pop())
+            self.labels[list(edit.moved)] = self._replaced.pop()
+            return
+        if edit.action == "redo":
+            edit = self._undone.pop()
+        else:
+            self._undone.clear()
+        self.done.append(edit)
+        self._replaced.append(self.labels[list(edit.moved)])
+        self.labels[list(edit.moved)] = edit.segment

@@ -1,0 +1,98 @@
+"""A segmentation as supervoxels and their contacts. Edits only ever regroup these."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+
+import bioimage_cpp as bic
+import h5py
+import numpy as np
+from scipy import ndimage
+
+from neuropil.decoding.affinities import NEAREST, Affinities
+from neuropil.decoding.filling import grow_segments
+from neuropil.metrics.overlaps import count_overlaps
+from neuropil.volumes import Box, Shape
+from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.volume import reading
+
+
+@dataclass(frozen=True)
+class Fragments:
+    supervoxels: np.ndarray
+    """uint32 (z, y, x) from 1, and 0 where the segmentation is."""
+    segments: np.ndarray
+    """Each supervoxel's id in the segmentation."""
+    edges: np.ndarray
+    """(edge, 2) supervoxels that touch, or would if they grew into 0. Sorted."""
+    contact: np.ndarray
+    """The number of touching pairs of voxels."""
+    total: np.ndarray
+    """The sum of their affinities."""
+
+    @classmethod
+    def of(
+        cls, segmentation: np.ndarray, basins: np.ndarray, affinities: Affinities
+    ) -> "Fragments":
+        """Cut the segments along the `basins` of a watershed, which are numbered from 1."""
+        pieces = count_overlaps(basins, segmentation, segmentation != 0)
+        ids, stride = np.unique(pieces[:, 0]), int(basins.max()) + 1
+
+        def keys(segments: np.ndarray, within: np.ndarray) -> np.ndarray:
+            return np.searchsorted(ids, segments) * stride + within.astype(np.int64)
+
+        known, supervoxels = keys(*pieces.T[:2]), np.zeros(basins.shape, np.uint32)
+        for out, labels, section in zip(supervoxels, segmentation, basins, strict=True):
+            out[:] = (np.searchsorted(known, keys(labels, section)) + 1) * (labels != 0)
+        grown = supervoxels
+        if not supervoxels.all():
+            by_section = not affinities.voxel_size.is_isotropic
+            grown = grow_segments(supervoxels, affinities.boundaries(), by_section)
+        graph = bic.graph.region_adjacency_graph(grown)
+        features = bic.graph.features.affinity_features(
+            graph, grown, affinities.values[:3], NEAREST
+        )
+        edges = graph.uv_ids().astype(np.int64)
+        mean, contact = features[edges[:, 0] != 0].T
+        segments = np.insert(pieces[:, 0], 0, 0)
+        return cls(supervoxels, segments, edges[edges[:, 0] != 0], contact, mean * contact)
+
+    @classmethod
+    def load(cls, path: Path) -> "Fragments":
+        with reading(str(path)), h5py.File(path, "r") as file:
+            return cls(*(file[field.name][:] for field in fields(cls)))
+
+    def save(self, path: Path) -> None:
+        with h5py.File(path, "w") as file:
+            for field in fields(self):
+                file.create_dataset(field.name, data=getattr(self, field.name), compression="gzip")
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.supervoxels.ravel(), minlength=len(self.segments))
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        boxes = ndimage.find_objects(self.supervoxels)
+        spans = [[(span.start, span.stop) for span in box] for box in boxes]
+        return np.array([[(0, 0)] * 3, *spans]).transpose(0, 2, 1)
+
+    def mask(self, members: np.ndarray) -> tuple[np.ndarray, Box]:
+        """The voxels of some supervoxels, in the box around them."""
+        corners = self._corners[members]
+        box = Box(as_shape(corners[:, 0].min(axis=0)), as_shape(corners[:, 1].max(axis=0)))
+        chosen = np.zeros(len(self.segments), bool)
+        chosen[members] = True
+        return chosen[self.supervoxels[box.slices]], box
+
+    def place(self, edge: int) -> Shape:
+        """A voxel where two supervoxels meet."""
+        small, large = (
+            np.argwhere(mask) + box.start
+            for end in sorted(self.edges[edge], key=self.sizes.__getitem__)
+            for mask, box in [self.mask(np.array([end]))]
+        )
+        point = small.mean(axis=0)
+        for voxels in (large, small):
+            point = voxels[np.square(voxels - point).sum(axis=1).argmin()]
+        return as_shape(point)

@@ -1,0 +1,53 @@
+"""An object's mask as a surface and as a skeleton."""
+
+import io
+
+import bioimage_cpp as bic
+import numpy as np
+from scipy import sparse
+
+from neuropil.volumes import Shape, VoxelSize
+
+
+def mesh(mask: np.ndarray, start: Shape, voxel_size: VoxelSize) -> tuple[np.ndarray, np.ndarray]:
+    """Vertices (z, y, x) in voxels, whose centres are whole numbers, and triangles.
+
+    In thick sections, pixels are pooled until the voxels are nearly cubes.
+    """
+    steps = np.maximum(1, max(voxel_size) / 1.5 // np.array(voxel_size)).astype(int)
+    padded = np.pad(
+        mask, [(n, n + -length % n) for n, length in zip(steps, mask.shape, strict=True)]
+    )
+    shares = sum(
+        padded[z :: steps[0], y :: steps[1], x :: steps[2]] for z, y, x in np.ndindex(*steps)
+    )
+    vertices, faces, normals, _ = bic.mesh.marching_cubes(shares, np.max(shares) * 0.45)
+    vertices, _ = bic.mesh.smooth_mesh(vertices, normals, faces, 2)
+    return (vertices - 1) * steps + (steps - 1) / 2 + start, faces
+
+
+def as_obj(mask: np.ndarray, start: Shape, voxel_size: VoxelSize) -> str:
+    vertices, faces = mesh(mask, start, voxel_size)
+    text = io.StringIO()
+    np.savetxt(text, (vertices * voxel_size)[:, ::-1], "v %.1f %.1f %.1f", header="units: nm")
+    np.savetxt(text, faces + 1, "f %d %d %d")
+    return text.getvalue()
+
+
+def as_swc(mask: np.ndarray, start: Shape, voxel_size: VoxelSize) -> str:
+    """By TEASAR, with a tree for each connected piece, rooted where that is thickest."""
+    positions, edges, radii = bic.skeleton.teasar(mask, spacing=voxel_size, scale=2, constant=150)
+    count = len(radii)
+    graph = sparse.csr_matrix((np.ones(len(edges)), edges.astype(int).T), (count, count))
+    pieces, thickest = sparse.csgraph.connected_components(graph, False)[1], np.argsort(-radii)
+    roots = thickest[np.unique(pieces[thickest], return_index=True)[1]]
+    depths, parents, _ = sparse.csgraph.dijkstra(graph, False, roots, True, min_only=True)
+    order = np.argsort(depths, kind="stable")  # SWC names a parent before its children
+    names = np.append(np.argsort(order) + 1, -1)
+    micrometres = (
+        np.column_stack([(positions + np.multiply(start, voxel_size))[:, ::-1], radii]) / 1e3
+    )
+    rows = np.column_stack([names[:-1], micrometres, names[np.maximum(parents, -1)]])[order]
+    text = io.StringIO()
+    np.savetxt(text, rows, "%d 0 %.4f %.4f %.4f %.4f %d", header="units: um")
+    return text.getvalue()

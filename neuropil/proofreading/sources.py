@@ -1,0 +1,59 @@
+"""Volumes as Neuroglancer reads them: (x, y, z), and only the chunks in view."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import neuroglancer
+import numpy as np
+
+from neuropil.proofreading.shapes import mesh
+from neuropil.proofreading.specimen import Specimen
+from neuropil.volumes import Box
+from neuropil.volumes.geometry import as_shape
+
+Mask = Callable[[int], tuple[np.ndarray, Box] | None]
+"""The voxels of an id, in a box around them."""
+
+
+def dimensions(specimen: Specimen) -> neuroglancer.CoordinateSpace:
+    scales = specimen.voxel_size[::-1]
+    return neuroglancer.CoordinateSpace(names=list("xyz"), units="nm", scales=scales)
+
+
+@dataclass(frozen=True)
+class _Transposed:
+    read: Callable[[Box], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        start, stop = zip(*((span.start, span.stop) for span in index[::-1]), strict=True)
+        return self.read(Box(as_shape(start), as_shape(stop))).astype(self.dtype, copy=False).T
+
+
+class Source(neuroglancer.LocalVolume):
+    """With `mask`, a segmentation. Each mesh is made when asked for, from that object alone."""
+
+    def __init__(
+        self,
+        specimen: Specimen,
+        read: Callable[[Box], np.ndarray],
+        dtype: type | np.dtype,
+        mask: Mask | None = None,
+    ) -> None:
+        super().__init__(
+            _Transposed(read, specimen.image.shape[::-1], np.dtype(dtype)),
+            dimensions(specimen),
+            "segmentation" if mask else "image",
+            voxel_offset=specimen.origin[::-1],
+            encoding="npz",
+        )
+        self._mask, self._voxel_size = mask, specimen.voxel_size
+
+    def get_object_mesh(self, object_id: int) -> bytes:
+        if not (self._mask and (found := self._mask(object_id))):
+            raise neuroglancer.local_volume.InvalidObjectIdForMesh
+        vertices, faces = mesh(found[0], found[1].start, self._voxel_size)
+        metres = (vertices[:, ::-1] + 0.5) * self.dimensions.scales
+        parts = np.array(len(metres), "<u4"), metres.astype("<f4"), faces.astype("<u4")
+        return b"".join(part.tobytes() for part in parts)

@@ -1,0 +1,35 @@
+"""Cutting one segment in two, by diffusion from points on each side."""
+
+import numpy as np
+
+from neuropil.decoding.diffusion import Diffusion, graph_links
+from neuropil.errors import UserError
+from neuropil.proofreading.fragments import Fragments
+
+_ZETA = 1 - 1e-9  # so that a point's reach does not fade along a neurite
+_SHARPNESS = 8  # the power of an edge's mean affinity: a membrane must outweigh a wide contact
+
+
+class Splitter:
+    """The segment's system is factorised once, so that each further point costs a solve."""
+
+    def __init__(self, fragments: Fragments, members: np.ndarray) -> None:
+        self.members = members
+        self.marks: dict[int, int] = {}
+        """The side, 0 or 1, of each supervoxel that has one."""
+        inner = np.isin(fragments.edges, members, kind="table").all(axis=1)
+        contact, total = fragments.contact[inner], fragments.total[inner]
+        weights = contact * ((total / contact) ** _SHARPNESS + 1e-7)
+        edges = np.searchsorted(members, fragments.edges[inner])
+        self._diffusion = Diffusion(graph_links(len(members), edges, weights), _ZETA)
+
+    def mark(self, supervoxel: int, side: int) -> None:
+        if supervoxel not in self.members:
+            raise UserError("That point is in another segment. Finish this split, or cancel it.")
+        self.marks[supervoxel] = side
+
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """The supervoxels of each. A detached piece without a point goes to the first."""
+        nodes = np.searchsorted(self.members, list(self.marks))
+        second = self._diffusion.interpolate(nodes, np.subtract(list(self.marks.values()), 0.5)) > 0
+        return self.members[~second], self.members[second]

@@ -1,0 +1,77 @@
+"""The folder that holds one segmentation's supervoxels and edits."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+import filelock
+import numpy as np
+
+from neuropil.errors import UserError
+from neuropil.proofreading.edit_log import append_edit, read_edits
+from neuropil.proofreading.editor import Editor
+from neuropil.proofreading.fragments import Fragments
+from neuropil.volumes.atomic import atomic, check_writable
+from neuropil.volumes.volume import reading
+
+EDITS_FORMAT = 1
+
+
+class Workspace:
+    """The supervoxels are stored, so that the log means the same on any machine and release."""
+
+    def __init__(self, path: Path, segmentation: np.ndarray) -> None:
+        self.path, self.log = path, path / "edits.jsonl"
+        digest = hashlib.sha256(np.ascontiguousarray(segmentation, "<u8").data).hexdigest()
+        self._about = {"shape": list(segmentation.shape), "sha256": digest}
+
+    def create(self, fragments: Callable[[], Fragments]) -> None:
+        """Unless it is there."""
+        if self.path.exists() and (self.path.is_file() or any(self.path.iterdir())):
+            return
+        check_writable(self.log)
+        computed = fragments()
+        with atomic(self.path) as draft:
+            draft.mkdir()
+            computed.save(draft / "supervoxels.h5")
+            (draft / self.log.name).touch()
+            (draft / "about.json").write_text(json.dumps({"format": EDITS_FORMAT, **self._about}))
+
+    def read(self) -> Editor:
+        """As the edits have left it. Further ones are not stored."""
+        return Editor(self._fragments(), read_edits(self.log))
+
+    @contextmanager
+    def editing(self) -> Iterator[Editor]:
+        fragments, lock = self._fragments(), filelock.FileLock(self.path / ".lock")
+        check_writable(self.log)
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise UserError(f"{self.path} is open in another process. Close that first.") from None
+        try:
+            yield Editor(fragments, read_edits(self.log), partial(append_edit, self.log))
+        finally:
+            lock.release()
+
+    def next_export(self) -> Path:
+        folders = (self.path / f"export-{number}" for number in count(1))
+        return next(folder for folder in folders if not folder.exists())
+
+    def _fragments(self) -> Fragments:
+        if not ((path := self.path / "about.json").is_file() and self.log.is_file()):
+            raise UserError(f"{self.path} is no folder of edits. Give another as edits=.")
+        with reading(str(path)):
+            about = json.loads(path.read_bytes())
+            if about["format"] > EDITS_FORMAT:
+                raise UserError(f"{self.path} has format {about['format']}. Upgrade neuropil.")
+        if about | self._about != about:
+            raise UserError(
+                f"{self.path} holds edits of another segmentation or region. Open that one, or "
+                "give a new folder as edits=."
+            )
+        return Fragments.load(self.path / "supervoxels.h5")

@@ -1,0 +1,167 @@
+"""The real page, in headless Chromium. Its screenshots are left in pytest's temporary folder."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from rig import same_partition
+from scipy import ndimage
+from selenium import webdriver
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.support.wait import WebDriverWait
+
+from neuropil.volumes import open_volume
+
+FLAGS = (
+    "--headless --window-size=1200,800 --use-angle=swiftshader --enable-unsafe-swiftshader "
+    "--disable-quic --no-first-run --disable-background-networking --disable-component-update "
+    "--disable-sync --no-proxy-server"
+)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium, driver = map(shutil.which, ["chromium", "chromedriver"])
+    if not (chromium and driver):
+        pytest.skip("needs chromium and chromedriver on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    loopback_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    for flag in [*FLAGS.split(), loopback_only, *as_root]:
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        yield browser
+
+
+class User:
+    def __init__(self, browser, folder):
+        self.browser, self.folder = browser, folder
+
+    def wait(self, condition):
+        WebDriverWait(self.browser, 60, 0.05).until(lambda _: condition())
+
+    def text(self):
+        return self.browser.find_element("tag name", "body").text
+
+    def reads(self, text):
+        self.wait(lambda: text in self.text())
+
+    def script(self, expression):
+        return self.browser.execute_script(f"return {expression}")
+
+    def settles(self):
+        self.wait(lambda: self.script("window.viewer && viewer.isReady()"))
+
+    def presses(self, key, held=None):
+        chain = ActionChains(self.browser)
+        (
+            chain.key_down(held).send_keys(key).key_up(held) if held else chain.send_keys(key)
+        ).perform()
+
+    def points_at(self, y, x):
+        """A chain of actions that starts with the mouse on this pixel of the section."""
+        self.settles()
+        state = self.script("viewer.state.toJSON()")
+        offset = (np.add((x, y), 0.5) - state["position"][:2]) / state["crossSectionScale"]
+        panel = self.browser.find_element("css selector", ".neuroglancer-rendered-data-panel")
+        ActionChains(self.browser, 0).move_to_element_with_offset(
+            panel, *map(int, offset)
+        ).perform()
+        mouse = "viewer.mouseState.active && Array.from(viewer.mouseState.position)"
+        self.wait(lambda: (at := self.script(mouse)) and np.allclose(at[:2], (x, y), atol=2))
+        return ActionChains(self.browser)
+
+    def selects(self, y, x, segment):
+        self.points_at(y, x).double_click().perform()
+        self.wait(lambda: segment in self.script("viewer.state.toJSON().layers[1].segments || []"))
+
+    def clicks(self, y, x, held):
+        self.points_at(y, x).key_down(held).click().key_up(held).perform()
+
+    def sees(self, name):
+        self.settles()
+        (self.folder / f"{name}.png").write_bytes(png := self.browser.get_screenshot_as_png())
+        return imread(io.BytesIO(png))[..., :3]
+
+
+def mesh_pixels(screenshot):
+    """The coloured ones in the 3D panel, but for thin lines."""
+    return ndimage.binary_erosion(
+        np.ptp(screenshot[100:550, 650:], axis=2) > 0.1, iterations=3
+    ).sum()
+
+
+@contextmanager
+def opened(command, rods, browser):
+    """The process ends by SIGKILL."""
+    files = [f"{key}={rods}:{key}" for key in ("segmentation", "truth", "boundaries")]
+    line = [sys.executable, "-m", "neuropil", command, f"image={rods}:raw", *files, "browser=false"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            url = process.stdout.readline()
+            assert url.startswith("http://127.0.0.1:")
+            browser.get(url)
+            (user := User(browser, rods.parent)).reads("Edits so far")
+            yield user
+        finally:
+            process.kill()
+
+
+def test_a_merge_a_split_an_undo_a_restart_and_an_export(rods, browser):
+    original = rods.read_bytes()
+    with opened("proofread", rods, browser) as user:
+        assert "m: merge" in user.text()
+        user.selects(30, 100, "8")
+        part = mesh_pixels(user.sees("0-selected"))
+        user.selects(100, 100, "9")
+        user.presses("m")
+        user.reads("Merged into 8")
+        assert mesh_pixels(user.sees("1-merged")) > 1.5 * part > 0
+
+        user.clicks(60, 20, Keys.CONTROL)
+        user.reads("Point 1 in 7")
+        user.clicks(60, 60, Keys.SHIFT)
+        user.reads("Point 2 in 7")
+        user.sees("2-sides")
+        user.presses("s")
+        user.reads("Split 10 from 7")
+        user.presses("z", Keys.CONTROL)
+        user.reads("Undid a split")
+
+    with opened("proofread", rods, browser) as user:
+        user.reads("Edits so far: 1")
+        user.points_at(60, 60).click().perform()
+        user.presses("n")
+        user.reads("in 7 two objects")
+        user.sees("3-likely-error")
+        user.presses("y", Keys.CONTROL)
+        user.reads("Redid a split")
+        user.presses("e")
+        user.reads("Wrote")
+        user.sees("4-exported")
+
+    (export,) = rods.parent.glob("*.edits/export-1")
+    names = {path.name for path in export.iterdir()}
+    assert names == {"corrected.h5", "7.obj", "7.swc", "10.obj", "10.swc"}
+    labels, truth = open_volume(f"{export}/corrected.h5:labels"), open_volume(f"{rods}:truth")
+    inside = np.abs(np.arange(120) % 40 - 19.5) < 17
+    assert same_partition(labels.read()[..., inside], truth.read()[..., inside])
+    assert rods.read_bytes() == original
+
+
+def test_view_steps_through_likely_errors_and_writes_nothing(rods, browser):
+    with opened("view", rods, browser) as user:
+        user.points_at(60, 60).click().perform()
+        user.presses("nm")
+        user.reads("Likely error 1")
+        user.presses("n")
+        user.reads("Likely error 2")
+        assert "merge" not in user.text()
+    assert list(rods.parent.iterdir()) == [rods]
