@@ -21,6 +21,8 @@ from neuropil.pipeline.proofreading import Viewing, open_specimen
 from neuropil.proofreading.doubts import Doubt, Doubts
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
+from neuropil.proofreading.page import Page
+from neuropil.proofreading.specimen import Specimen
 from neuropil.proofreading.splitting import Splitter
 
 DECISIONS = 100
@@ -62,14 +64,15 @@ class User:
         return before - after, f"VI {before:.3f} to {after:.3f}, by {counts}"
 
 
-def clicks(fragments: Fragments) -> str:
-    """Ten, in the segment with the most supervoxels."""
+def clicks(specimen: Specimen, fragments: Fragments) -> str:
+    """Ten, in the segment with the most supervoxels, until the new state is ready to send."""
+    page = Page(specimen, Editor(fragments))
     ids, counts = np.unique(fragments.segments, return_counts=True)
-    members, times = Editor(fragments).members(ids[counts.argmax()]), [time.perf_counter()]
+    members, times = page.editor.members(ids[counts.argmax()]), [time.perf_counter()]
     splitter = Splitter(fragments, members)
     for index, supervoxel in enumerate(np.random.default_rng(0).choice(members, 10)):
         splitter.mark(supervoxel, index % 2)
-        splitter.sides()
+        page.show_split(splitter.sides(), {})
         times.append(time.perf_counter())
     first, *later = np.diff(times) * 1000
     return f"{len(members)} supervoxels: first click {first:.0f} ms, later at most {max(later):.0f}"
@@ -80,7 +83,7 @@ def main(image: str, segmentation: str, truth: str, *options: str) -> None:
     specimen, _, cut = open_specimen(parse(Viewing, read_options("view", [*volumes, *options], [])))
     assert specimen.truth
     user, rng = User(cut(), specimen.truth.read_ids()), np.random.default_rng(0)
-    print(clicks(user.fragments))
+    print(clicks(specimen, user.fragments))
     ours, summary = user.proofread(lambda ranked: ranked[0])
     print(f"Our order: {summary}")
     falls = [user.proofread(lambda ranked: ranked[rng.integers(len(ranked))])[0] for _ in range(5)]

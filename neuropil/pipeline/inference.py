@@ -59,7 +59,8 @@ def infer(config: Mapping[str, Any]) -> None:
     volume = open_volume(job.input)
     box = Box.within(volume.shape, job.start, job.size)
     outputs = _check_outputs({DEFAULT_KEY: job.output, **maps}, job)
-    voxel_size = _voxel_size(volume, job.voxel_size, model.preprocessing.voxel_size)
+    trained = model.preprocessing.voxel_size if job.checkpoint or job.cues else None
+    voxel_size = _voxel_size(volume, job.voxel_size, trained)
     _apply_grey_values(model, job, volume.crop(box))
 
     began = time.perf_counter()
@@ -81,8 +82,7 @@ def _model(job: Inference) -> Segmenter:
     elif job.model and not job.checkpoint:
         if locate(job.model["_target_"], Segmenter).learns:
             raise UserError("This model needs training. Give checkpoint=... in place of model.")
-        size = job.voxel_size or open_volume(job.input).voxel_size or VoxelSize(1, 1, 1)
-        model = build_model(job.model | {"earlier": None}, Preprocessing(size))
+        model = build_model(job.model | {"earlier": None}, Preprocessing(VoxelSize(1, 1, 1)))
     else:
         raise UserError("Give checkpoint=..., or else a model=... that needs none; see --help.")
     if job.cues:
@@ -157,10 +157,14 @@ def _address(location: Location) -> Path:
     return location.path.resolve() / (location.key or "")
 
 
-def _voxel_size(volume: Volume, given: VoxelSize | None, trained: VoxelSize) -> VoxelSize:
+def _voxel_size(
+    volume: Volume, given: VoxelSize | None, trained: VoxelSize | None
+) -> VoxelSize | None:
     if given and not given.is_valid:
         raise UserError(f"voxel_size must be positive, not {given}.")
     size = given or volume.voxel_size
+    if trained is None:
+        return size
     if size is None:
         log.info("%s states no voxel size; taking the model's, %s", volume.name, trained)
     elif not np.allclose(size, trained, rtol=0.2):

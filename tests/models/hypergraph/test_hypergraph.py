@@ -102,6 +102,12 @@ def test_a_single_superpixel_is_one_object(trace):
     assert (trace("model=hypergraph size=[1,3,2]") == 1).all()
 
 
+def test_without_training_no_voxel_size_is_made_up(tissue, tmp_path):
+    np.save(tmp_path / "raw.npy", tissue[0][:2])
+    run("infer model=hypergraph", input=tmp_path / "raw.npy", output=tmp_path / "a.h5")
+    assert open_volume(tmp_path / "a.h5").voxel_size is None
+
+
 def test_new_seeds_reuse_the_factorisation(tissue, monkeypatch):
     calls = []
     monkeypatch.setattr(diffusion, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
