@@ -12,6 +12,7 @@ class Finished:
     output: str
     seconds: float
     gigabytes: float
+    """Of the largest process, be it the command or one that it started and waited for."""
 
 
 def neuropil(*words: str, **options: object) -> Finished:

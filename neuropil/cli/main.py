@@ -14,6 +14,8 @@ COMMANDS = {
     "evaluate": "score a segmentation against the truth",
     "proofread": "correct a segmentation in the browser",
     "view": "look at a segmentation in the browser",
+    "tune": "search a checkpoint's settings on labelled tissue",
+    "compare": "tabulate and plot the error and time of several runs",
     "curves": "plot the precision and recall of several runs",
     "import-ffn": "convert a checkpoint of google/ffn",
     "phantom": "generate synthetic tissue with exact labels",

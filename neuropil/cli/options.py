@@ -29,7 +29,9 @@ def read_options(command: str, arguments: Sequence[str], paths: Collection[str])
             raise UserError(f"Write {argument} as option=value; see --help.")
     # A model's own options may be paths too, and only a list or a dict needs Hydra's grammar.
     paths = [*paths, *(a.partition("=")[0] for a in arguments if re.match(_TEXT, a))]
-    overrides = ["++" + argument.lstrip("+") for argument in quote_paths(arguments, paths)]
+    groups = tuple(f"{name}=" for name in re.findall(r"^  - (\w+):", defaults, re.MULTILINE))
+    words = [argument.lstrip("+") for argument in quote_paths(arguments, paths)]
+    overrides = [word if word.startswith(groups) else f"++{word}" for word in words]
     with explaining_mistakes(), hydra.initialize_config_module("neuropil.conf", version_base="1.3"):
         return resolve(hydra.compose(command, overrides))
 

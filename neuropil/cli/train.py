@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from unittest import mock
 
 import hydra
@@ -31,16 +32,20 @@ def run(arguments: Sequence[str]) -> None:
 
 @hydra.main("pkg://neuropil.conf", "train", version_base="1.3")
 def _job(config: DictConfig) -> float | None:
-    """One run. A sweeper gets its criterion."""
+    """One run. A sweeper gets its error."""
     with reporting():
         options = resolve(config)
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             options["run_dir"] = HydraConfig.get().runtime.output_dir
+            if "group" in options["logger"] and not options["logger"]["group"]:
+                options["logger"]["group"] = Path(options["run_dir"]).parent.name
 
         from neuropil.hardware import keep_freed_memory
+        from neuropil.pipeline.scoring import error_of
         from neuropil.pipeline.training import train
 
         keep_freed_memory()
         for name in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
-        return train(options).get(options["criterion"])
+        scores = train(options)
+        return error_of(scores, options["criterion"]) if scores else None

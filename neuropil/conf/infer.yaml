@@ -2,6 +2,10 @@
 #
 #   neuropil infer checkpoint=snemi3d-unet input=volume.h5:raw output=seg.zarr
 
+defaults:
+  - engine: auto  # or memory, local, dask, slurm; conf/engine has their options
+  - _self_
+
 checkpoint: null  # a file, or the name of shipped weights
 model: null       # in its place, one that needs no training: hypergraph
 cues: null        # for that, a checkpoint that finds boundaries
@@ -9,6 +13,7 @@ input: ???
 output: ???       # .h5, .tif or .zarr
 start: null       # [z,y,x] of a region to segment
 size: null        # [z,y,x]; by default, up to the end
+mask: null        # blocks in which this volume is 0 are skipped; it may be coarser than the input
 voxel_size: null  # [z,y,x] in nm; by default the input's, or else the checkpoint's
 mean: null        # with std, the input's grey values; by default as in training
 std: null

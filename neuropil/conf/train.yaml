@@ -5,6 +5,7 @@ defaults:
   - trainer: default
   - logger: wandb
   - experiment: null
+  - sweep: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -1,20 +1,29 @@
 """What all datasets share: preprocessing, augmentation and loaders."""
 
 import itertools
+import logging
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
+import numpy as np
 import torch
+from pydantic import PositiveFloat
 from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, TensorDataset
 
 from neuropil.datamodules.augmentation import Augmentation
 from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.rotation import RotatingPatches, tile_shape
 from neuropil.datamodules.sampling import Patches, PatchRequest
-from neuropil.datamodules.stacks import Splits
+from neuropil.datamodules.stacks import Splits, Stack
+from neuropil.volumes import Box
+
+log = logging.getLogger(__name__)
+
+_VOXEL_BYTES = 17  # image, label, mask and cue
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,8 @@ class StackDataModule(LightningDataModule, ABC):
     augmentation: Augmentation = field(default_factory=Augmentation)
     workers: int | None = None
     """Loader processes for each rank. By default none on a CPU, whose cores the model needs."""
+    memory_gb: PositiveFloat = 4
+    """For each process's training stacks. Larger ones are read a few tiles at a time."""
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -48,7 +59,21 @@ class StackDataModule(LightningDataModule, ABC):
 
     @cached_property
     def splits(self) -> Splits:
-        return self.open_splits()
+        splits = self.open_splits()
+        return replace(splits, validation=list(map(self._fitted, splits.validation)))
+
+    @property
+    def _voxels(self) -> int:
+        """That fit, at the model's scale."""
+        return int(self.memory_gb * 1e9 / _VOXEL_BYTES)
+
+    def _fitted(self, stack: Stack) -> Stack:
+        """Segmenting takes far more memory than holding, so a vast stack is cut to its middle."""
+        whole, voxels = stack.image.shape, self._voxels * self.downscale**2 / 4
+        if (shape := tile_shape(whole, voxels, stack.voxel_size)) == whole:
+            return stack
+        log.warning("Validating on the middle %s of %s; see data.memory_gb.", shape, whole)
+        return stack.crop(Box.of(shape, np.subtract(whole, shape) // 2))
 
     @property
     def preprocessing(self) -> Preprocessing:
@@ -57,11 +82,23 @@ class StackDataModule(LightningDataModule, ABC):
 
     def serve(self, request: PatchRequest, preprocessing: Preprocessing, seed: int) -> None:
         """Read the training stacks, and get ready to yield the patches that a model asks for."""
-        stacks = [stack.load(preprocessing) for stack in self.splits.train]
+        stacks, voxel_size = self.splits.train, preprocessing.model_voxel_size
+        patches_of = partial(
+            Patches,
+            request=request,
+            augmentation=self.augmentation,
+            voxel_size=voxel_size,
+            seed=seed,
+        )
+        self.patches: Patches | RotatingPatches
+        if sum(np.prod(each.image.shape) for each in stacks) / self.downscale**2 > self._voxels:
+            self.patches = RotatingPatches(
+                stacks, preprocessing, self._voxels, request, patches_of, seed
+            )
+        else:
+            self.patches = patches_of([stack.load(preprocessing) for stack in stacks])
         for stack in self.splits.validation:
             stack.load(preprocessing)  # a flaw should show now, not after hours of training
-        voxel_size = preprocessing.model_voxel_size
-        self.patches = Patches(stacks, request, self.augmentation, voxel_size, seed)
 
     def train_dataloader(self) -> DataLoader:
         """Ranks take turns at one series of patches, and a resumed run skips those it has used."""
@@ -72,11 +109,12 @@ class StackDataModule(LightningDataModule, ABC):
         used = trainer.global_step * trainer.accumulate_grad_batches * batch_size * ranks
         spare_cores = (os.cpu_count() or 1) // trainer.num_devices - 1
         automatic = 0 if on_cpu else max(0, min(8, spare_cores))
+        workers = automatic if self.workers is None else self.workers
         return DataLoader(
             self.patches,
             batch_size,
             sampler=_Endless(used + trainer.global_rank, ranks),
-            num_workers=automatic if self.workers is None else self.workers,
+            num_workers=0 if self.patches.request.cue else workers,  # a model cannot go to a worker
             pin_memory=trainer.strategy.root_device.type == "cuda",
         )
 

@@ -63,9 +63,16 @@ class Custom(StackDataModule):
         if mask_source is None:
             return Stack(image, labels, voxel_size)
         mask = open_volume(mask_source)
-        stack, known = Stack(image, labels, voxel_size, mask), mask.read() != 0
-        if not known.any():
+        stack = Stack(image, labels, voxel_size, mask)
+        known = [np.zeros(length, bool) for length in mask.shape]
+        for box in mask.box.blocks((16, 1024, 1024)):
+            part = mask.read(box) != 0
+            for along, span, others in zip(
+                known, box.slices, [(1, 2), (0, 2), (0, 1)], strict=True
+            ):
+                along[span] |= part.any(axis=others)
+        if not known[0].any():
             raise UserError(f"{mask.name} is 0 everywhere. Make it 1 where labels are complete.")
         # Cropping to the mask puts labelled voxels on both sides of the validation split.
-        used = [np.flatnonzero(known.any(axis=others)) for others in [(1, 2), (0, 2), (0, 1)]]
+        used = list(map(np.flatnonzero, known))
         return stack.crop(Box(as_shape(u[0] for u in used), as_shape(u[-1] + 1 for u in used)))

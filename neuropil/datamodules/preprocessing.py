@@ -45,7 +45,7 @@ class Preprocessing:
         """The downscaled voxels that cover `box`."""
         return Box(as_shape(box.start // self.factors), as_shape(-(box.stop // -self.factors)))
 
-    def _file_box(self, box: Box) -> Box:
+    def file_box(self, box: Box) -> Box:
         return Box(as_shape(box.start * self.factors), as_shape(box.stop * self.factors))
 
     def image(self, volume: Volume, box: Box | None = None) -> np.ndarray:
@@ -53,7 +53,7 @@ class Preprocessing:
         box, n = box or self.model_box(volume.box), self.downscale
         image = np.empty(box.shape, np.float32)
         for slab in box.slabs(2**24 // n**2):
-            wanted = self._file_box(slab)
+            wanted = self.file_box(slab)
             present = wanted & volume.box
             grey = np.pad(_finite(volume, present), present.padding_to(wanted), mode="edge")
             small = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
@@ -74,7 +74,7 @@ class Preprocessing:
         """Undo the downscaling of a (..., z, y, x) array that covers `model_box(box)`."""
         if self.downscale == 1:
             return array
-        _, rows, columns = box.relative_to(self._file_box(self.model_box(box))).slices
+        _, rows, columns = box.relative_to(self.file_box(self.model_box(box))).slices
         y, x = (np.arange(span.start, span.stop) // self.downscale for span in (rows, columns))
         return array.take(y, axis=-2).take(x, axis=-1)
 

@@ -73,18 +73,29 @@ class Stack:
 
     def load(self, preprocessing: Preprocessing) -> Patch:
         """Read all of it, at the model's scale."""
-        slabs = list(self.image.box.slabs())
-        labels = np.concatenate([preprocessing.shrink(self.labels.read_ids(s)) for s in slabs])
+        if whole := self.load_part(preprocessing, preprocessing.model_box(self.image.box)):
+            return whole
+        first = self.origin[0]
+        raise UserError(
+            f"{self.labels.name} has no labelled object in sections {first} to "
+            f"{first + self.image.shape[0] - 1}. Check the labels, or mark their region with "
+            "data.mask."
+        )
+
+    def load_part(self, preprocessing: Preprocessing, box: Box) -> Patch | None:
+        """A box at the model's scale, unless nothing in it is labelled."""
+        covered = preprocessing.file_box(box) & self.image.box
+        labels = np.concatenate(
+            [preprocessing.shrink(self.labels.read_ids(s)) for s in covered.slabs()]
+        )
         mask = np.ones(labels.shape, bool)
         if self.mask:
-            mask = preprocessing.shrink(self.mask.read() != 0)
-        if not labels[mask].any():
-            first = self.origin[0]
-            raise UserError(
-                f"{self.labels.name} has no labelled object in sections {first} to "
-                f"{first + len(labels) - 1}. Check the labels, or mark their region with data.mask."
-            )
-        return Patch(preprocessing.image(self.image), labels, mask)
+            mask = preprocessing.shrink(self.mask.read(covered) != 0)
+        return (
+            Patch(preprocessing.image(self.image, box), labels, mask)
+            if labels[mask].any()
+            else None
+        )
 
 
 @dataclass(frozen=True)

@@ -72,20 +72,24 @@ class DenseSettings:
             if not 0 <= (getattr(self, name) or 0) <= 1:
                 raise UserError(f"{name} must lie between 0 and 1, not {getattr(self, name)}.")
 
+    @property
+    def tuned_threshold(self) -> float:
+        """Unless one is given."""
+        tuned = self.thresholds | (self.section_thresholds if self.sections else {})
+        default = tuned.get(self.decoder, 0.95 if self.decoder in SINGLE_LINKAGE else 0.5)
+        return default if self.threshold is None else self.threshold
+
     def decoding(self, affinities: Affinities) -> Decoding:
         return Decoding(affinities, self.seed_threshold, self.quantile, self.fill)
 
     def decode(self, affinities: Affinities) -> np.ndarray:
         """Labels by these settings, with the tuned values for those left as None."""
-        decoding, threshold, zlateski = self.decoding(affinities), self.threshold, self.zlateski
-        if threshold is None:
-            tuned = self.thresholds | (self.section_thresholds if self.sections else {})
-            threshold = tuned.get(self.decoder, 0.95 if self.decoder in SINGLE_LINKAGE else 0.5)
+        decoding, zlateski = self.decoding(affinities), self.zlateski
         if zlateski.size is None:
             size = self.zlateski_sizes.get("sections" if self.sections else "volume")
             zlateski = replace(zlateski, size=size)
         labels = decoding.section_labels if self.sections else decoding.labels
-        return labels(self.decoder, threshold, zlateski)
+        return labels(self.decoder, self.tuned_threshold, zlateski)
 
 
 class DenseModel(Segmenter):

@@ -77,6 +77,22 @@ def plain(value: Any) -> Any:
     return TypeAdapter(type(value)).dump_python(value, mode="json")
 
 
+def apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: list[str]) -> None:
+    """Change the model's settings by a user's options. A mistyped one may mean one `also_known`."""
+    settings = plain(model.settings)
+    for name in options:
+        if name not in settings:
+            hint = suggest(name, [*settings, *also_known])
+            raise UserError(f"There is no option {name} for this checkpoint. {hint}")
+    model.settings = parse(type(model.settings), _merged(settings, options))
+
+
+def _merged(stored: Any, given: Any) -> Any:
+    if isinstance(stored, Mapping) and isinstance(given, Mapping):
+        return {**stored, **{name: _merged(stored.get(name), given[name]) for name in given}}
+    return given
+
+
 def _check_names(options: Mapping[str, Any], known: list[str], name: str) -> None:
     for key in options:
         if key not in known:

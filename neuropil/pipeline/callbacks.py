@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,8 @@ class Progress(Callback):
                 self._flush(trainer)
 
     def _flush(self, trainer: Trainer) -> None:
-        loss, seconds = float(torch.stack(self.losses).mean()), self.waiting + self.working
+        loss = float(trainer.strategy.reduce(torch.stack(self.losses).mean()))
+        seconds = self.waiting + self.working
         if not math.isfinite(loss):
             raise UserError(
                 f"The loss is {loss} at step {trainer.global_step}. Lower "
@@ -139,6 +141,10 @@ class Validation(Callback):
 
     def on_validation_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
         self.scorer = Scorer(skeletons=bool(self.stacks[0].skeletons)).to(model.device)
+        self.seconds = 0.0
+        if trainer.world_size > 1:  # each rank's last batch has moved its running statistics
+            for buffer in model.buffers():
+                torch.distributed.broadcast(buffer, 0)
 
     def on_validation_batch_start(
         self, trainer: Trainer, model: Any, batch: Any, number: int, dataloader_idx: int = 0
@@ -148,7 +154,9 @@ class Validation(Callback):
         stack = self.stacks[number]
         memory = self.memories.setdefault(trainer.global_step, {}) if trainer.should_stop else {}
         with model.remembering(memory):
+            began = time.perf_counter()
             labels = Volume(model.segment(stack.image).labels)
+            self.seconds += time.perf_counter() - began
         self.scorer.add(labels, stack.labels, stack.mask, number)
         self.scorer.add_skeletons(labels, stack.skeletons)
         for logger in trainer.loggers:
@@ -162,6 +170,10 @@ class Validation(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, model: Any) -> None:
         scores = self.scorer.compute()
         record(trainer, "validation", scores, trainer.global_step)
+        seconds = trainer.strategy.reduce(
+            torch.tensor(self.seconds, device=model.device), None, "sum"
+        )
+        record(trainer, "time", {"segmenting": float(seconds)}, trainer.global_step)
         error = error_of(scores, self.criterion)
         if trainer.is_global_zero:
             log.info("Step %d, validation: %s", trainer.global_step, summarise(scores))
@@ -189,5 +201,6 @@ class LastCheckpoint(Callback):
         self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
-        with atomic(self.path) as draft:
+        # All ranks must take part, but only the first writes.
+        with atomic(self.path) if trainer.is_global_zero else nullcontext(self.path) as draft:
             trainer.save_checkpoint(draft, weights_only=False)

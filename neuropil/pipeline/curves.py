@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from neuropil.errors import UserError
-from neuropil.pipeline.run_folder import RunFolder
+from neuropil.pipeline.run_folder import RunFolder, runs_in
+from neuropil.report.figures import figure_path
 from neuropil.report.precision_recall import precision_recall
-from neuropil.volumes.atomic import atomic, check_new_file
+from neuropil.volumes.atomic import atomic
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,9 @@ class Curves:
 
 def plot_curves(job: Curves) -> str:
     """Write the figure, and return one line of scores for each run."""
-    output = Path(job.output).expanduser()
-    if output.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise UserError(f"Cannot write {output}. End its name in .png, .svg or .pdf.")
-    check_new_file(output, job.overwrite)
+    output = figure_path(job.output, job.overwrite)
     given = [job.runs] if isinstance(job.runs, str) else job.runs
-    runs = [run for name in given for run in _runs_in(Path(name).expanduser())]
+    runs = [run for name in given for run in runs_in(Path(name).expanduser())]
     names = list(map(str, job.names or [run.resolve().name for run in runs]))
     if not job.names and len(set(names)) < len(names):
         names = list(map(str, runs))
@@ -42,13 +40,6 @@ def plot_curves(job: Curves) -> str:
         + ", ".join(f"{each['rand_f']:.4f} ({by})" for by, each in search["decoders"].items())
         for name, search in searches.items()
     )
-
-
-def _runs_in(path: Path) -> list[Path]:
-    if not path.is_dir() or RunFolder(path).config.exists():
-        return [path]
-    runs = [each for each in path.iterdir() if RunFolder(each).config.exists()]
-    return sorted(runs, key=lambda run: (len(run.name), run.name)) or [path]
 
 
 def _line_search(run: Path) -> dict[str, Any]:

@@ -12,10 +12,11 @@ import numpy as np
 from pydantic import PositiveFloat
 
 from neuropil.datamodules.preprocessing import Preprocessing
-from neuropil.errors import UserError, suggest
+from neuropil.errors import UserError
 from neuropil.hardware import Precision, choose_device
 from neuropil.models.segmenter import Segmenter
-from neuropil.pipeline.building import build_model, locate, parse, plain
+from neuropil.pipeline.blockwise.engine import Engine
+from neuropil.pipeline.building import apply_settings, build_model, locate, parse
 from neuropil.pipeline.checkpoints import load_cues, load_model
 from neuropil.report.overlays import central_plane
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
@@ -40,6 +41,8 @@ class Inference:
     voxel_size: VoxelSize | None
     mean: float | None
     std: PositiveFloat | None
+    engine: Engine
+    mask: str | None
     device: str
     precision: Precision
     trust: bool
@@ -50,11 +53,11 @@ def infer(config: Mapping[str, Any]) -> None:
     """Options that `Inference` lacks belong to the model: its settings, and its maps."""
     shared = [field.name for field in fields(Inference)]
     job = parse(Inference, {name: config[name] for name in shared})
-    model = _model(job).to(choose_device(job.device))
+    model = _model(job)
     model.precision = job.precision
     options = {name: value for name, value in config.items() if name not in shared}
     maps = {name: str(path) for name in model.maps if (path := options.pop(name, None))}
-    _apply_settings(model, options, also_known=[*shared, *model.maps])
+    apply_settings(model, options, also_known=[*shared, *model.maps])
 
     volume = open_volume(job.input)
     box = Box.within(volume.shape, job.start, job.size)
@@ -62,17 +65,32 @@ def infer(config: Mapping[str, Any]) -> None:
     trained = model.preprocessing.voxel_size if job.checkpoint or job.cues else None
     voxel_size = _voxel_size(volume, job.voxel_size, trained)
     _apply_grey_values(model, job, volume.crop(box))
+    notes = {
+        "start": list(box.start),
+        "voxel_size_assumed": not (job.voxel_size or volume.voxel_size),
+    }
 
+    if job.engine.cuts(model, box, masked=bool(job.mask)):
+        if maps:
+            raise UserError(
+                f"Block by block, only labels are written. Leave out {', '.join(maps)}."
+            )
+        from neuropil.pipeline.blockwise.driver import Request, segment_blockwise  # imports Dask
+
+        what = job.input, box, job.mask, outputs[DEFAULT_KEY], voxel_size, notes
+        segment_blockwise(model, Request(*what, job.device, job.precision, job.trust), job.engine)
+        log.info("Wrote %s", outputs[DEFAULT_KEY])
+        return
+    if job.mask:
+        raise UserError("mask= skips blocks. Leave it out, or engine=memory.")
+
+    model.to(choose_device(job.device))
     began = time.perf_counter()
     with _segmented(model, volume, box, maps, outputs[DEFAULT_KEY].path) as arrays:
         log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
         for name, array in arrays.items():
-            notes = {
-                "start": list(box.start),
-                "voxel_size_assumed": not (job.voxel_size or volume.voxel_size),
-                **(model.map_attributes(name) if name in maps else {}),
-            }
-            write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=notes)
+            own = notes | (model.map_attributes(name) if name in maps else {})
+            write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=own)
             log.info("Wrote %s", outputs[name])
 
 
@@ -105,21 +123,6 @@ def _segmented(
     else:
         result = model.segment(volume, box, maps)
         yield {**result.maps, DEFAULT_KEY: result.labels}
-
-
-def _apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: list[str]) -> None:
-    settings = plain(model.settings)
-    for name in options:
-        if name not in settings:
-            hint = suggest(name, [*settings, *also_known])
-            raise UserError(f"There is no option {name} for this checkpoint. {hint}")
-    model.settings = parse(type(model.settings), _merged(settings, options))
-
-
-def _merged(stored: Any, given: Any) -> Any:
-    if isinstance(stored, Mapping) and isinstance(given, Mapping):
-        return {**stored, **{name: _merged(stored.get(name), given[name]) for name in given}}
-    return given
 
 
 def _apply_grey_values(model: Segmenter, job: Inference, region: Volume) -> None:

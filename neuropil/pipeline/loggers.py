@@ -100,7 +100,8 @@ def start_wandb(
     import wandb  # takes a second, which runs without it should not pay
 
     if not folder.wandb_id.exists():
-        write_text(folder.wandb_id, uuid.uuid4().hex[:12])
+        agent = os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")
+        write_text(folder.wandb_id, agent or uuid.uuid4().hex[:12])
 
     def start(mode: Any) -> Any:
         return wandb.init(

@@ -76,14 +76,25 @@ class RunFolder:
         )
 
 
-def _fixed(config: Mapping[str, Any]) -> dict[str, Any]:
-    def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-        if name in _FREE:
-            return
-        if isinstance(value, Mapping):
-            for key in value:
-                yield from leaves(f"{name}.{key}", value[key])
-        else:
-            yield name, value
+def runs_in(path: Path) -> list[Path]:
+    """Those of a sweep, or else the path itself."""
+    if not path.is_dir() or RunFolder(path).config.exists():
+        return [path]
+    runs = [each for each in path.iterdir() if RunFolder(each).config.exists()]
+    return sorted(runs, key=lambda run: (len(run.name), run.name)) or [path]
 
-    return dict(leaf for name in config if name in _FIXED for leaf in leaves(name, config[name]))
+
+def leaves(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value of a nested config, with its dotted name."""
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _fixed(config: Mapping[str, Any]) -> dict[str, Any]:
+    def among(name: str, options: tuple[str, ...]) -> bool:
+        return any(f"{name}.".startswith(f"{option}.") for option in options)
+
+    return {k: v for k, v in leaves(config) if among(k, _FIXED) and not among(k, _FREE)}

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -80,3 +81,8 @@ def as_json(scores: Mapping[str, Any], conventions: Conventions) -> str:
     document = {**scores, "conventions": conventions.describe(scores), "format": SCORES_FORMAT}
     defined = json.loads(json.dumps(document), parse_constant=lambda _: None)
     return json.dumps(defined, indent=2) + "\n"
+
+
+def read_scores(path: Path) -> dict[str, Any]:
+    stored = json.loads(path.read_bytes())
+    return {name: math.nan if value is None else value for name, value in stored.items()}

@@ -11,21 +11,19 @@ from typing import Any
 
 import torch
 from pydantic import NonNegativeInt, PositiveInt
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.stacks import Splits
 from neuropil.errors import UserError
-from neuropil.hardware import choose_device, choose_dtype
 from neuropil.models.segmenter import Segmenter
+from neuropil.pipeline import ranks
 from neuropil.pipeline.building import build, build_model, parse
 from neuropil.pipeline.callbacks import (
     LastCheckpoint,
-    Progress,
     StepSeed,
-    TimeLimit,
     Validation,
     record,
 )
@@ -44,16 +42,12 @@ from neuropil.pipeline.scoring import (
     SKELETON_CRITERIA,
     Criterion,
     add_skeletons,
+    read_scores,
 )
+from neuropil.pipeline.trainer import build_trainer
 from neuropil.volumes.skeletons import SkeletonUnit
 
 log = logging.getLogger(__name__)
-
-_LIGHTNING_PRECISION = {
-    torch.float32: "32-true",
-    torch.bfloat16: "bf16-mixed",
-    torch.float16: "16-mixed",
-}
 
 
 @dataclass(frozen=True)
@@ -83,7 +77,14 @@ def train(config: Mapping[str, Any]) -> dict[str, Any]:
     """Train, tune and score as a resolved config says. Returns what scores.json holds."""
     job = parse(Training, config)
     data = build(job.data, StackDataModule, "data")
-    stage = _Stage(config, data)
+    if ranks.must_start(layout := build_trainer(job.trainer, [])):
+        _splits(job, data)  # downloads once
+        ranks.start(train, config, layout)
+        path = RunFolder(Path(job.run_dir).expanduser()).scores
+        return read_scores(path) if layout.is_global_zero else {}
+    ranks.join(layout)
+    stage = _Stage({**config, "run_dir": ranks.from_first(job.run_dir)}, data)  # it holds the time
+    ranks.wait_for_all()  # until each has seen the folder as it was
     stage.begin()
     with _tracking(stage) as wandb:
         scores = stage.run(wandb)
@@ -101,6 +102,7 @@ class _Stage:
         self.config, self.job, self.data = config, job, data
         self.folder = folder = RunFolder(Path(job.run_dir).expanduser())
         self.resuming = folder.should_resume(config, job.resume, job.overwrite)
+        self.is_done = self.resuming and folder.scores.exists()
         self.step = read_checkpoint(folder.last)["global_step"] if self.resuming else 0
         self.splits = _splits(job, data)
         self.trust = job.trust or classes_in(job.model)
@@ -111,7 +113,7 @@ class _Stage:
             self.validation,
             LastCheckpoint(folder.last, config, job.checkpoint_every),
         ]
-        self.trainer = _trainer(job.trainer, callbacks)
+        self.trainer = build_trainer(job.trainer, callbacks)
         if self.trainer.precision == "32-true":
             self.model.precision = 32
         self._serve()
@@ -152,20 +154,18 @@ class _Stage:
         if self.model.learns:
             self.data.serve(self.model.patch_request(), self.model.preprocessing, self.job.seed)
 
-    def _is_done(self) -> bool:
-        return self.resuming and self.folder.scores.exists()
-
     def begin(self) -> None:
         if self.trainer.is_global_zero:
             self.folder.begin(self.config, self.resuming)
-        if self.earlier and not self.earlier._is_done():
+        if self.earlier and not self.earlier.is_done:
             self.earlier.begin()
 
     def run(self, wandb: WandbLogger | None) -> dict[str, Any]:
         trainer, folder, model = self.trainer, self.folder, self.model
         if self.earlier:
-            if not self.earlier._is_done():
+            if not self.earlier.is_done:
                 self.earlier.run(for_earlier_stage(wandb) if wandb else None)
+            ranks.wait_for_all()
             build_on(model, self.earlier.folder.best, self.trust)
             self._serve()
         if trainer.is_global_zero:
@@ -173,7 +173,7 @@ class _Stage:
             log.info("%s in %s", action, folder.path)
         trainer.loggers = [MetricsFile(folder.metrics, self.step), *([wandb] if wandb else [])]
         if not model.learns:
-            for path in (folder.best, folder.last):
+            for path in (folder.best, folder.last) if trainer.is_global_zero else ():
                 save_model(model, path, self.config)
         elif self.step < trainer.max_steps:
             _fit(trainer, model, self.data, folder.last if self.resuming else None)
@@ -196,35 +196,6 @@ def _splits(job: Training, data: StackDataModule) -> Splits:
     if job.skeletons or job.criterion in SKELETON_CRITERIA:
         return add_skeletons(splits, job.skeletons, job.skeleton_unit)
     return splits
-
-
-def _trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trainer:
-    options = dict(options)
-    for name in ("max_steps", "val_check_interval", "log_every_n_steps"):
-        options[name] = parse(PositiveInt, options[name], f"trainer.{name}")
-    if options["precision"] == "auto":
-        device = choose_device("cpu" if options["accelerator"] == "cpu" else "auto")
-        options["precision"] = _LIGHTNING_PRECISION[choose_dtype("auto", device)]
-    progress = Progress(options["log_every_n_steps"], options.pop("enable_progress_bar"))
-    fixed: dict[str, Any] = {
-        "max_epochs": -1,
-        "check_val_every_n_epoch": None,
-        "num_sanity_val_steps": 0,
-        "use_distributed_sampler": False,
-        "inference_mode": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-        "logger": False,
-    }
-    try:
-        limits = [TimeLimit(limit)] if (limit := options.pop("max_time")) else []
-        trainer = Trainer(**(fixed | options), callbacks=[progress, *limits, *callbacks])
-    except Exception as error:  # Lightning refuses options with several types of error
-        raise UserError(f"trainer: {error}") from error
-    if trainer.world_size > 1:
-        raise UserError("Training runs on one device. Set trainer.devices=1.")
-    return trainer
 
 
 @contextmanager

@@ -1,18 +1,30 @@
-"""Pictures as data URIs, so that a report is one file."""
+"""Saving figures: as files, or as data URIs, so that a report is one file."""
 
 import base64
 import io
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
+
+from neuropil.errors import UserError
+from neuropil.volumes.atomic import check_new_file
 
 _CURVES = {
     "Training loss": ["train/loss"],
     "Validation: adapted Rand error": ["validation/adapted_rand_error"],
     "Validation: VI, bits": ["validation/voi_split", "validation/voi_merge"],
 }
+
+
+def figure_path(name: str, overwrite: bool) -> Path:
+    """Fail now if a figure could not be saved there."""
+    if (path := Path(name).expanduser()).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise UserError(f"Cannot write {path}. End its name in .png, .svg or .pdf.")
+    check_new_file(path, overwrite)
+    return path
 
 
 def picture_uri(picture: np.ndarray) -> str:

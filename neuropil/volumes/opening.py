@@ -3,7 +3,7 @@
 import os
 
 from neuropil.errors import UserError
-from neuropil.volumes.formats import hdf5, npy, ome_zarr, sections, tiff
+from neuropil.volumes.formats import hdf5, npy, ome_zarr, sections, tensorstores, tiff
 from neuropil.volumes.location import HDF5_SUFFIXES, TIFF_SUFFIXES, Location
 from neuropil.volumes.volume import Volume, reading
 
@@ -20,8 +20,12 @@ def open_volume(source: "str | os.PathLike[str]") -> Volume:
             return hdf5.open_hdf5(location)
         if location.suffix == ".npz":
             return npy.open_npz(location)
+        if tensorstores.is_n5(location.path):
+            return tensorstores.open_n5(location)
         if location.key:
             raise UserError(f"{location.path} has no named datasets. Leave out :{location.key}")
+        if tensorstores.is_precomputed(location.path):
+            return tensorstores.open_precomputed(location)
         if location.path.is_dir():
             return sections.open_folder(location.path)
         if location.suffix in TIFF_SUFFIXES:
@@ -31,6 +35,6 @@ def open_volume(source: "str | os.PathLike[str]") -> Volume:
         if location.suffix == ".npy":
             return npy.open_npy(location.path)
     raise UserError(
-        f"{location.path} is of no known format. Give HDF5, Zarr, TIFF, .npy, .npz, or a folder "
-        "of PNG or TIFF sections."
+        f"{location.path} is of no known format. Give HDF5, Zarr, N5, precomputed, TIFF, .npy, "
+        ".npz, or a folder of PNG or TIFF sections."
     )

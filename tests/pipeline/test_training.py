@@ -110,7 +110,7 @@ def test_a_sweep_gives_each_run_its_folder(tmp_path):
         ("trainer.max_steps=0", "trainer.max_steps"),
         ("data.voxel_size=[0,1,1]", "must be positive"),
         ("resume=true overwrite=true", "Give one"),
-        ("trainer.devices=2 trainer.accelerator=cpu", "one device"),
+        ("trainer=ddp trainer.num_nodes=2 trainer.accelerator=cpu", "MASTER_ADDR"),
         ("criterion=best", "criterion"),
     ],
 )

@@ -1,15 +1,19 @@
 """Zarr v2 and v3 stores, plain or OME-Zarr."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 
 from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
-from neuropil.volumes.geometry import VoxelSize
+from neuropil.volumes.geometry import Shape, VoxelSize, as_shape
 from neuropil.volumes.location import Location
 from neuropil.volumes.volume import ArrayLike, Volume, copy_slabs
+
+_CHUNK = (32, 128, 128)
 
 
 def is_zarr(path: Path) -> bool:
@@ -71,6 +75,71 @@ def create_groups(path: Path, key: str) -> int:
     return root.metadata.zarr_format
 
 
+def version_of(path: Path) -> int:
+    """That of the store, or of a new one."""
+    return 3 if (path / "zarr.json").is_file() else 2
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """The layout of an OME-Zarr image of (z, y, x) or (channel, z, y, x)."""
+
+    shape: tuple[int, ...]
+    voxel_size: VoxelSize | None
+    factors: tuple[Shape, ...] = ((1, 1, 1),)
+    """By which each level is coarser than the first."""
+
+    @classmethod
+    def coarsening(cls, shape: Shape, voxel_size: VoxelSize | None) -> "Pyramid":
+        """Each level halves the finest axes, until a chunk or two hold all."""
+        factors = [np.ones(3, int)]
+        while (long := shape / factors[-1] > 256).any():
+            sizes = factors[-1] * (voxel_size or 1)
+            factors.append(factors[-1] * (1 + (sizes < 1.5 * sizes[long].min())))
+        return cls(shape, voxel_size, tuple(map(as_shape, factors)))
+
+    def shape_at(self, level: int) -> Shape:
+        return as_shape(-(self.shape[-3:] // np.negative(self.factors[level])))
+
+    def create(
+        self, path: Path, dtype: np.dtype, notes: Mapping[str, Any], zarr_format: int = 2
+    ) -> list[zarr.Array]:
+        """Empty levels in OME-Zarr 0.4, which the most viewers open; or 0.5 in a Zarr v3 store."""
+        channels, unit = self.shape[:-3], {"unit": "nanometer"} if self.voxel_size else {}
+        axes = [{"name": "c", "type": "channel"} for _ in channels]
+        axes += [{"name": name, "type": "space", **unit} for name in "zyx"]
+        scales = np.multiply(self.factors, self.voxel_size or 1.0).tolist()
+        datasets = [
+            {
+                "path": str(level),
+                "coordinateTransformations": [
+                    {"type": "scale", "scale": [1.0] * len(channels) + scale}
+                ],
+            }
+            for level, scale in enumerate(scales)
+        ]
+        pyramid: dict[str, Any] = {"axes": axes, "datasets": datasets}
+        layout: dict[str, Any]
+        if zarr_format == 2:
+            group = zarr.create_group(path, zarr_format=2)
+            group.attrs.update({**notes, "multiscales": [{"version": "0.4", **pyramid}]})
+            layout = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+        else:
+            group = zarr.create_group(path, zarr_format=3)
+            group.attrs.update({**notes, "ome": {"version": "0.5", "multiscales": [pyramid]}})
+            layout = {"dimension_names": [axis["name"] for axis in axes]}
+        return [
+            group.create_array(
+                str(level),
+                shape=channels + shape,
+                dtype=dtype.str,
+                chunks=(1,) * len(channels) + tuple(map(min, shape, _CHUNK)),
+                **layout,
+            )
+            for level, shape in enumerate(map(self.shape_at, range(len(scales))))
+        ]
+
+
 def write_zarr(
     path: Path,
     array: ArrayLike,
@@ -78,27 +147,5 @@ def write_zarr(
     notes: Mapping[str, Any],
     zarr_format: int = 2,
 ) -> None:
-    """Write OME-Zarr 0.4, which the most viewers open; or 0.5 inside a Zarr v3 store."""
-    channels = len(array.shape) - 3
-    unit = {"unit": "nanometer"} if voxel_size else {}
-    axes = [{"name": "c", "type": "channel"}] * channels
-    axes += [{"name": name, "type": "space", **unit} for name in "zyx"]
-    scale = {"type": "scale", "scale": [1.0] * channels + list(voxel_size or (1.0, 1.0, 1.0))}
-    pyramid: dict[str, Any] = {
-        "axes": axes,
-        "datasets": [{"path": "0", "coordinateTransformations": [scale]}],
-    }
-    layout: dict[str, Any]
-    if zarr_format == 2:
-        group = zarr.create_group(path, zarr_format=2)
-        group.attrs.update({**notes, "multiscales": [{"version": "0.4", **pyramid}]})
-        layout = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
-    else:
-        group = zarr.create_group(path, zarr_format=3)
-        group.attrs.update({**notes, "ome": {"version": "0.5", "multiscales": [pyramid]}})
-        layout = {"dimension_names": [axis["name"] for axis in axes]}
-    chunks = (1,) * channels + tuple(map(min, array.shape[-3:], (32, 128, 128)))
-    level = group.create_array(
-        "0", shape=array.shape, dtype=array.dtype.str, chunks=chunks, **layout
-    )
-    copy_slabs(array, level, chunks[-3:][0])
+    (level,) = Pyramid(tuple(array.shape), voxel_size).create(path, array.dtype, notes, zarr_format)
+    copy_slabs(array, level, _CHUNK[0])

@@ -1,0 +1,71 @@
+"""Block-wise inference: what it costs, and how far its labels are from those of one block.
+
+python benchmarks/scale.py cost DATA_ROOT FOLDER
+python benchmarks/scale.py blocks DATA_ROOT CHECKPOINT [ENGINE ...]
+
+`cost` mirrors SNEMI3D along z to a gigavoxel in FOLDER, which needs 2 GB. `blocks` segments AC3.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import zarr
+from commands import neuropil
+
+from neuropil.pipeline.scoring import summarise
+from neuropil.volumes import Box, open_volume
+
+DEPTH, COPIES = 96, 10
+
+
+def cost(root: str, folder: str) -> None:
+    for name in ("input", "labels"):
+        real = open_volume(f"{root}/snemi3d/train-{name}.tif").read(Box.of((DEPTH, 1024, 1024)))
+        shape, path = (DEPTH * COPIES, 1024, 1024), f"{folder}/{name}.zarr"
+        tiled = zarr.create_array(path, shape=shape, dtype=real.dtype, chunks=(8, 512, 512))
+        for copy in range(COPIES):
+            tiled[copy * DEPTH : (copy + 1) * DEPTH] = real[:: (-1) ** copy]
+        del real
+    for copies, workers in [(1, 1), (1, 2), (COPIES, 2)]:
+        run = neuropil(
+            *("infer", "engine=local", f"engine.workers={workers}", "engine.block=[24,1024,1024]"),
+            checkpoint="snemi3d-unet",
+            input=f"{folder}/input.zarr",
+            output=(output := f"{folder}/{copies}-{workers}.zarr"),
+            start=[DEPTH if copies == 1 else 0, 0, 0],
+            size=[DEPTH * copies, 1024, 1024],
+        )
+        print(
+            f"{copies} copies, {workers} workers: {run.seconds:.0f} s, {run.gigabytes:.2f} GB",
+            flush=True,
+        )
+    same = neuropil("evaluate", prediction=f"{folder}/1-1.zarr", truth=f"{folder}/1-2.zarr")
+    print(f"One worker against two: {summarise(json.loads(same.output))}")
+    run = neuropil("evaluate", prediction=output, truth=f"{folder}/labels.zarr")
+    print(
+        f"evaluate: {summarise(json.loads(run.output))}; {run.seconds:.0f} s, {run.gigabytes:.2f} GB"
+    )
+
+
+def blocks(root: str, checkpoint: str, *engines: str) -> None:
+    volume = f"{root}/ac3/ac3_test.h5"
+    for engine in engines or ("memory", "local"):
+        with tempfile.TemporaryDirectory() as folder:
+            output, line = Path(folder) / "labels.zarr", ["infer", "engine.block=[15,512,512]"]
+            run = neuropil(
+                *line, checkpoint=checkpoint, input=f"{volume}:raw", output=output, engine=engine
+            )
+            scores = json.loads(
+                neuropil("evaluate", prediction=output, truth=f"{volume}:labels").output
+            )
+        print(
+            f"{checkpoint}, {engine}: {summarise(scores)}; {run.seconds:.0f} s, {run.gigabytes:.2f} GB",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parts: dict = {"cost": cost, "blocks": blocks}
+    parts[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,6 @@
+defaults:
+  - auto
+  - _self_
+
+name: dask
+address: ???  # tcp://HOST:PORT of a running scheduler

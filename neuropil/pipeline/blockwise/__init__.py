@@ -1,0 +1,1 @@
+"""Segmenting a volume block by block, on any number of workers."""

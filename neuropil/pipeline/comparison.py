@@ -1,0 +1,107 @@
+"""Several runs side by side."""
+
+import logging
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import yaml
+
+from neuropil.errors import UserError
+from neuropil.pipeline.loggers import read_metrics
+from neuropil.pipeline.run_folder import RunFolder, leaves, runs_in
+from neuropil.pipeline.scoring import read_scores
+from neuropil.report.error_against_time import Trace, error_against_time
+from neuropil.report.figures import figure_path
+from neuropil.volumes.atomic import atomic
+from neuropil.volumes.volume import reading
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Comparing:
+    """conf/compare.yaml explains each option."""
+
+    runs: list[str]
+    output: str
+    criterion: Literal["adapted_rand_error", "voi", "cremi_score", "pixel_error"]
+    overwrite: bool
+
+
+@dataclass(frozen=True)
+class _Run:
+    options: dict[str, Any]
+    scores: dict[str, float]
+    trace: Trace
+
+
+def compare(job: Comparing) -> str:
+    """Write the plot, and return the table in Markdown."""
+    output, runs = figure_path(job.output, job.overwrite), {}
+    for path in (run for name in job.runs for run in runs_in(Path(name).expanduser())):
+        if not (folder := RunFolder(path)).config.exists():
+            raise UserError(f"{path} is no run and holds none. Give the run_dir of train.py.")
+        if folder.scores.exists():
+            runs[str(path)] = _read(folder, job.criterion)
+        else:
+            log.warning("%s has not finished, and is left out.", path)
+    if not runs:
+        raise UserError("Name one finished run or more, as in: neuropil compare runs/a runs/b")
+    runs = dict(
+        sorted(runs.items(), key=lambda item: np.nan_to_num(item[1].trace.error, nan=np.inf))
+    )
+    with atomic(output) as draft:
+        traces = {name: run.trace for name, run in runs.items()}
+        error_against_time(traces, job.criterion).savefig(draft, dpi=150)
+
+    varied, scores = _varied([run.options for run in runs.values()]), ["adapted_rand_error", "voi"]
+    scores += [job.criterion] if job.criterion not in scores else []
+    rows = [["run", *varied, *scores, "training, s", "segmenting, s"]]
+    for name, run in runs.items():
+        options = [str(run.options[key]).replace("neuropil.", "") for key in varied]
+        times = [f"{run.trace.training:.0f}", f"{run.trace.segmenting:.1f}"]
+        rows.append([name, *options, *(f"{run.scores[key]:.4f}" for key in scores), *times])
+    rows = [[cell.replace("|", "\\|") for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+
+
+def _varied(options: list[dict[str, Any]]) -> list[str]:
+    """The options that tell the runs apart. Where the class differs, that says all."""
+    common = [key for key in options[0] if all(key in each for each in options)]
+    varied = [key for key in common if any(each[key] != options[0][key] for each in options)]
+    classes = tuple(key.removesuffix("_target_") for key in varied if key.endswith("_target_"))
+    hidden = ("run_dir", "logger.", "resume", "overwrite", *classes)
+    return [key for key in varied if key.endswith("_target_") or not key.startswith(hidden)]
+
+
+def _read(folder: RunFolder, criterion: str) -> _Run:
+    with reading(str(folder.path)):
+        config = yaml.safe_load(folder.config.read_bytes())
+        scores, curve, seconds, segmenting = read_scores(folder.scores), [], 0.0, math.nan
+        for row in _timed_rows(folder):
+            seconds = row["seconds"]
+            segmenting = row.get("time/segmenting", segmenting)
+            if f"validation/{criterion}" in row:
+                curve.append((seconds, row[f"validation/{criterion}"]))
+        return _Run(
+            dict(leaves(config)), scores, Trace(curve, seconds, segmenting, scores[criterion])
+        )
+
+
+def _timed_rows(folder: RunFolder) -> list[dict[str, float]]:
+    """The metrics of all stages, each with the seconds spent on training steps until then."""
+    earlier = RunFolder(folder.earlier)
+    rows = _timed_rows(earlier) if earlier.config.exists() else []
+    seconds, step = rows[-1]["seconds"] if rows else 0.0, 0.0
+    batches = yaml.safe_load(folder.config.read_bytes())["trainer"]["accumulate_grad_batches"]
+    for row in read_metrics(folder.metrics):
+        if "train/seconds_per_batch" in row:
+            seconds += row["train/seconds_per_batch"] * batches * (row["step"] - step)
+            step = row["step"]
+        rows.append(row | {"seconds": seconds})
+    return rows

@@ -1,0 +1,81 @@
+"""Choosing a checkpoint's settings anew. The network runs once, however many are tried."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from neuropil.datamodules.stacks import Stack
+from neuropil.decoding.decoders import Decoder
+from neuropil.hardware import choose_device
+from neuropil.models.dense import DenseModel
+from neuropil.pipeline.building import apply_settings, parse
+from neuropil.pipeline.checkpoints import load_model, read_checkpoint, save_model
+from neuropil.pipeline.scoring import (
+    SKELETON_CRITERIA,
+    Criterion,
+    error_of,
+    score_stacks,
+    summarise,
+    tune,
+)
+from neuropil.volumes import Box, Shape, open_volume
+from neuropil.volumes.atomic import check_new_file
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """conf/tune.yaml explains each option."""
+
+    checkpoint: str
+    image: str
+    labels: str
+    output: str
+    mask: str | None
+    start: Shape | None
+    size: Shape | None
+    criterion: Criterion
+    decoders: Annotated[list[Decoder], Field(min_length=1)]
+    device: str
+    trust: bool
+    overwrite: bool
+
+
+def tune_checkpoint(config: Mapping[str, Any]) -> None:
+    shared = [field.name for field in fields(Tuning)]
+    job = parse(Tuning, {name: config[name] for name in shared})
+    check_new_file(output := Path(job.output).expanduser(), job.overwrite)
+    model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))
+    apply_settings(model, {k: v for k, v in config.items() if k not in shared}, also_known=shared)
+    image, mask = open_volume(job.image), open_volume(job.mask) if job.mask else None
+    voxel_size = image.voxel_size or model.preprocessing.voxel_size
+    stack = Stack(image, open_volume(job.labels), voxel_size, mask)
+    stack = stack.crop(Box.within(image.shape, job.start, job.size))
+    stack.load(model.preprocessing)  # a flaw should show now
+    stacks = [stack.with_skeletons() if job.criterion in SKELETON_CRITERIA else stack]
+
+    def judged(title: str) -> tuple[float, Any]:
+        scores = score_stacks(stacks, [model.segment(stack.image).labels])
+        log.info("%s: %s", title, summarise(scores))
+        return error_of(scores, job.criterion), model.settings
+
+    given, starts = model.settings, {"Tuned": model.settings}
+    if isinstance(model, DenseModel):
+        model.check_decoders(*job.decoders)
+        starts = {d: replace(given, decoder=d, threshold=None, thresholds={}) for d in job.decoders}
+    with model.remembering({}):
+        tried = [judged("As given")]
+        for title, model.settings in starts.items():
+            tune(model, stacks, job.criterion)
+            tried.append(judged(title))
+    _, best = min(tried, key=lambda each: each[0])
+    if isinstance(model, DenseModel):
+        best = replace(best, thresholds=given.thresholds | best.thresholds)
+    model.settings, stored = best, read_checkpoint(job.checkpoint)
+    save_model(model, output, stored["neuropil"]["config"], stored["global_step"])
+    log.info("Wrote %s, with the best of these", output)
