@@ -2,7 +2,9 @@
 
 python benchmarks/cconvlstm.py scores DATA_ROOT CHECKPOINT ...
 python benchmarks/cconvlstm.py seeded DATA_ROOT CHECKPOINT
-python benchmarks/cconvlstm.py speed VOLUME CHECKPOINT FFN_CHECKPOINT EDGE
+python benchmarks/cconvlstm.py speed VOLUME CHECKPOINT FFN_CHECKPOINT Z,Y,X [clahe]
+
+`clahe` is for an FFN that was trained on equalised images.
 """
 
 import sys
@@ -12,6 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from skimage.exposure import equalize_adapthist
 
 from neuropil.datamodules.public import SNEMI3D
 from neuropil.models.segmenter import Segmenter
@@ -49,14 +52,18 @@ def seeded(root: str, checkpoint: str) -> None:
             print(f"{'a true first section' if seeds else 'the image alone'}: {result}")
 
 
-def speed(volume: str, checkpoint: str, ffn: str, edge: str) -> None:
-    """On the volume's first cube, after a smaller one on which both compile."""
-    image, seconds = open_volume(volume), []
-    for name in (checkpoint, ffn):
+def speed(volume: str, checkpoint: str, ffn: str, size: str, clahe: str = "") -> None:
+    """On the volume's first corner, after a smaller one on which both compile."""
+    raw = open_volume(volume).read(Box.of(map(int, size.split(","))))
+    seen, seconds = raw, []
+    if clahe:
+        seen = np.stack([255 * equalize_adapthist(each, 127, 1.5 / 256) for each in raw])
+    for name, image in [(checkpoint, raw), (ffn, seen)]:
         model = load_model(name)
-        model.segment(image.crop(Box.of((36, 36, 36))))
-        seconds.append(timed(model, image.crop(Box.of([int(edge)] * 3)))[1])
-        print(f"{name}: {seconds[-1]:.1f} s")
+        model.segment(image[:36, :36, :36])
+        labels, elapsed = timed(model, Volume(image))
+        seconds.append(elapsed)
+        print(f"{name}: {elapsed:.1f} s; {np.mean(labels != 0):.0%} of the voxels are labelled")
     print(f"{seconds[1] / seconds[0]:.1f} times as many voxels a second")
 
 

@@ -14,6 +14,10 @@ class Finished:
     gigabytes: float
     """Of the largest process, be it the command or one that it started and waited for."""
 
+    @property
+    def cost(self) -> str:
+        return f"{self.seconds:.0f} s, {self.gigabytes:.2f} GB"
+
 
 def neuropil(*words: str, **options: object) -> Finished:
     command = [sys.executable, "-m", "neuropil", *words, *(f"{k}={v}" for k, v in options.items())]

@@ -38,15 +38,13 @@ def cost(root: str, folder: str) -> None:
             size=[DEPTH * copies, 1024, 1024],
         )
         print(
-            f"{copies} copies, {workers} workers: {run.seconds:.0f} s, {run.gigabytes:.2f} GB",
+            f"{copies} copies, {workers} workers: {run.cost}",
             flush=True,
         )
     same = neuropil("evaluate", prediction=f"{folder}/1-1.zarr", truth=f"{folder}/1-2.zarr")
     print(f"One worker against two: {summarise(json.loads(same.output))}")
     run = neuropil("evaluate", prediction=output, truth=f"{folder}/labels.zarr")
-    print(
-        f"evaluate: {summarise(json.loads(run.output))}; {run.seconds:.0f} s, {run.gigabytes:.2f} GB"
-    )
+    print(f"evaluate: {summarise(json.loads(run.output))}; {run.cost}")
 
 
 def blocks(root: str, checkpoint: str, *engines: str) -> None:
@@ -61,7 +59,7 @@ def blocks(root: str, checkpoint: str, *engines: str) -> None:
                 neuropil("evaluate", prediction=output, truth=f"{volume}:labels").output
             )
         print(
-            f"{checkpoint}, {engine}: {summarise(scores)}; {run.seconds:.0f} s, {run.gigabytes:.2f} GB",
+            f"{checkpoint}, {engine}: {summarise(scores)}; {run.cost}",
             flush=True,
         )
 

@@ -29,8 +29,7 @@ def main(root: str, checkpoint: str = "snemi3d-unet", *options: str) -> None:
                 "infer", *options, checkpoint=checkpoint, input=image, output=output, start=start
             )
             scores = neuropil("evaluate", prediction=output, truth=truth, start=start)
-        cost = f"{run.seconds:.0f} s, {run.gigabytes:.2f} GB"
-        print(f"{name}: {summarise(json.loads(scores.output))}; {cost}")
+        print(f"{name}: {summarise(json.loads(scores.output))}; {run.cost}")
 
 
 if __name__ == "__main__":

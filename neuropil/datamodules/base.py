@@ -3,6 +3,7 @@
 import itertools
 import logging
 import os
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -110,11 +111,15 @@ class StackDataModule(LightningDataModule, ABC):
         spare_cores = (os.cpu_count() or 1) // trainer.num_devices - 1
         automatic = 0 if on_cpu else max(0, min(8, spare_cores))
         workers = automatic if self.workers is None else self.workers
+        if isinstance(self.patches, RotatingPatches):
+            workers = 0  # open files and an earlier stage's model cannot go to another process
         return DataLoader(
             self.patches,
             batch_size,
             sampler=_Endless(used + trainer.global_rank, ranks),
-            num_workers=0 if self.patches.request.cue else workers,  # a model cannot go to a worker
+            num_workers=workers,
+            # A rank that we spawned would spawn its workers too, each with a copy of the stacks.
+            multiprocessing_context="fork" if workers and sys.platform == "linux" else None,
             pin_memory=trainer.strategy.root_device.type == "cuda",
         )
 

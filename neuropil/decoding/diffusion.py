@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse, special
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve
 
 _COLUMNS = 64  # labels solved for at a time
 
@@ -56,3 +56,15 @@ class Diffusion:
         units[nodes, np.arange(len(nodes))] = 1
         spread = self(units) / self.roots[:, None]
         return spread @ np.linalg.solve(spread[nodes], values)
+
+
+def interpolate_once(
+    links: sparse.csr_array, nodes: np.ndarray, values: np.ndarray, zeta: float
+) -> np.ndarray:
+    """As `Diffusion.interpolate`, by a solve for the other nodes: quicker if many are given."""
+    result, free = np.zeros(links.shape[0]), np.setdiff1d(np.arange(links.shape[0]), nodes)
+    result[nodes], degrees = values, links.sum(axis=1)[free]
+    if len(free):
+        system = sparse.diags_array(np.where(degrees > 0, degrees, 1)) - zeta * links[free][:, free]
+        result[free] = spsolve(system, zeta * links[free] @ result)
+    return result

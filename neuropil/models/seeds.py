@@ -1,5 +1,9 @@
 """Where objects start: 2D seeds from a border map, or the user's own labels."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
 import numpy as np
 
 from neuropil.decoding.boundaries import BoundaryAffinities
@@ -9,6 +13,8 @@ from neuropil.models.segmenter import Block
 from neuropil.volumes import Box, VoxelSize, open_volume
 from neuropil.volumes.geometry import as_shape
 
+T = TypeVar("T", bound=Any)
+
 CORE = 0.5
 """A seed is the part of a region in which a border is less likely than this."""
 
@@ -17,6 +23,20 @@ def regions_of(borders: np.ndarray, seed_threshold: float, seed_merge: float) ->
     """Over-segment each section of (z, y, x). Ids count from 1, and none is in two sections."""
     affinities = BoundaryAffinities.of(borders, VoxelSize(1, 1, 1))  # z is not looked at
     return Decoding(affinities, seed_threshold).section_labels("mean", seed_merge).astype(np.int64)
+
+
+def tune_cut(settings: T, tune_rest: Callable[[T], tuple[float, T]]) -> T:
+    """Raise `seed_merge` while that lowers the error, for no later step can part a merged region.
+
+    `tune_rest` gives the least error of some settings, and those that reach it.
+    """
+    best = tune_rest(settings)
+    for level in (each for each in (0.85, 0.95) if each > settings.seed_merge):
+        finer = tune_rest(replace(settings, seed_merge=level))
+        if not finer[0] < best[0]:
+            break
+        best = finer
+    return best[1]
 
 
 def given_seeds(

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
@@ -178,11 +178,11 @@ class Segmenter(LightningModule, ABC):
         finally:
             self._memory = None
 
-    def recall(self, compute: Callable[[], T], image: np.ndarray, core: Box) -> T:
+    def recall(self, compute: Callable[[], T], image: np.ndarray, *rest: Hashable) -> T:
         """What the network makes of an image. While a run tunes, it is computed only once."""
         if self._memory is None:
             return compute()
-        key = (hashlib.sha256(np.ascontiguousarray(image).data).digest(), image.shape, core)
+        key = (hashlib.sha256(np.ascontiguousarray(image).data).digest(), image.shape, rest)
         if key not in self._memory:
             self._memory[key] = compute()
         return self._memory[key]

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -61,7 +62,7 @@ def compare(job: Comparing) -> str:
     scores += [job.criterion] if job.criterion not in scores else []
     rows = [["run", *varied, *scores, "training, s", "segmenting, s"]]
     for name, run in runs.items():
-        options = [str(run.options[key]).replace("neuropil.", "") for key in varied]
+        options = [str(run.options.get(key, "")).replace("neuropil.", "") for key in varied]
         times = [f"{run.trace.training:.0f}", f"{run.trace.segmenting:.1f}"]
         rows.append([name, *options, *(f"{run.scores[key]:.4f}" for key in scores), *times])
     rows = [[cell.replace("|", "\\|") for cell in row] for row in rows]
@@ -71,21 +72,29 @@ def compare(job: Comparing) -> str:
 
 
 def _varied(options: list[dict[str, Any]]) -> list[str]:
-    """The options that tell the runs apart. Where the class differs, that says all."""
-    common = [key for key in options[0] if all(key in each for each in options)]
-    varied = [key for key in common if any(each[key] != options[0][key] for each in options)]
-    classes = tuple(key.removesuffix("_target_") for key in varied if key.endswith("_target_"))
-    hidden = ("run_dir", "logger.", "resume", "overwrite", *classes)
-    return [key for key in varied if key.endswith("_target_") or not key.startswith(hidden)]
+    """The options that tell the runs apart, but for those that follow from a class."""
+
+    def varies(key: str) -> bool:
+        owner = f"{key.partition('.')[0]}._target_"
+        values = defaultdict(set)
+        for each in options:
+            if key in each:
+                values[each.get(owner) if key != owner else None].add(str(each[key]))
+        return any(len(among) > 1 for among in values.values())
+
+    keys = dict.fromkeys(key for each in options for key in each)
+    ignored = ("run_dir", "logger.", "resume", "overwrite")
+    return [key for key in keys if varies(key) and not key.startswith(ignored)]
 
 
 def _read(folder: RunFolder, criterion: str) -> _Run:
     with reading(str(folder.path)):
         config = yaml.safe_load(folder.config.read_bytes())
         scores, curve, seconds, segmenting = read_scores(folder.scores), [], 0.0, math.nan
+        for row in read_metrics(folder.metrics):
+            segmenting = row.get("time/segmenting", segmenting)
         for row in _timed_rows(folder):
             seconds = row["seconds"]
-            segmenting = row.get("time/segmenting", segmenting)
             if f"validation/{criterion}" in row:
                 curve.append((seconds, row[f"validation/{criterion}"]))
         return _Run(
@@ -95,10 +104,11 @@ def _read(folder: RunFolder, criterion: str) -> _Run:
 
 def _timed_rows(folder: RunFolder) -> list[dict[str, float]]:
     """The metrics of all stages, each with the seconds spent on training steps until then."""
-    earlier = RunFolder(folder.earlier)
-    rows = _timed_rows(earlier) if earlier.config.exists() else []
+    config = yaml.safe_load(folder.config.read_bytes())
+    staged = config["model"].get("earlier") and not (config.get("earlier") or config["init"])
+    rows = _timed_rows(RunFolder(folder.earlier)) if staged else []
     seconds, step = rows[-1]["seconds"] if rows else 0.0, 0.0
-    batches = yaml.safe_load(folder.config.read_bytes())["trainer"]["accumulate_grad_batches"]
+    batches = config["trainer"]["accumulate_grad_batches"]
     for row in read_metrics(folder.metrics):
         if "train/seconds_per_batch" in row:
             seconds += row["train/seconds_per_batch"] * batches * (row["step"] - step)

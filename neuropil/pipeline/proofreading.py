@@ -26,6 +26,7 @@ from neuropil.proofreading.specimen import Specimen
 from neuropil.proofreading.workspace import Workspace
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
 from neuropil.volumes.location import Location
+from neuropil.volumes.writing import DEFAULT_KEY
 
 log = logging.getLogger(__name__)
 
@@ -68,10 +69,13 @@ def proofread(job: Proofreading) -> None:
         _check_viewer()
     specimen, labels, fragments = open_specimen(job)
     workspace = Workspace(_edits_folder(job), labels)
-    workspace.create(fragments)
+    workspace.create(fragments, job.boundaries or job.cues)
     if job.export:
-        specimen.export(workspace.read(), job.objects, Path(job.export).expanduser())
-        log.info("Wrote %s", job.export)
+        specimen.export(editor := workspace.read(), job.objects, Path(job.export).expanduser())
+        level = logging.INFO if editor.done else logging.WARNING
+        log.log(
+            level, "Wrote %s, with %d edits from %s", job.export, len(editor.done), workspace.path
+        )
         return
     with workspace.editing() as editor:
         log.info("Each edit goes to %s", workspace.log)
@@ -82,7 +86,8 @@ def _edits_folder(job: Viewing) -> Path:
     if job.edits:
         return Path(job.edits).expanduser()
     source = Location.parse(job.segmentation)
-    parts = [source.path.resolve().name, *Path(source.key or "").parts, "edits"]
+    key = source.key if source.key != DEFAULT_KEY else None  # seg.h5:segmentation is seg.h5
+    parts = [source.path.resolve().name, *Path(key or "").parts, "edits"]
     return source.path.resolve().with_name(".".join(parts))
 
 
@@ -124,7 +129,8 @@ def _affinities(
     log.info("Finding the supervoxels")
     if boundaries:
         borders = boundaries.read()
-        borders = borders / np.iinfo(borders.dtype).max if borders.dtype.kind == "u" else borders
+        if borders.dtype.kind == "u" and borders.max() > 1:
+            borders = borders / np.iinfo(borders.dtype).max
         if not 0 <= borders.min() <= borders.max() <= 1:
             raise UserError(f"{boundaries.name} is no boundary map: it does not lie in 0 to 1.")
         return BoundaryAffinities.of(borders, voxel_size), Preprocessing(voxel_size)

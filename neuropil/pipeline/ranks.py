@@ -42,7 +42,10 @@ def start(train: Callable[[Any], object], config: Mapping[str, Any], trainer: Tr
         try:
             multiprocessing.start_processes(_rank, arguments, trainer.num_devices)
         except multiprocessing.ProcessExitedException as error:
-            raise UserError(f"A rank ended: {error}. Repeat the command to carry on.") from error
+            raise UserError(
+                f"A rank ended: {error}. To carry on, repeat the command with "
+                f"run_dir={config['run_dir']} and without overwrite=true."
+            ) from error
         except multiprocessing.ProcessRaisedException as error:
             if (mistake := Path(folder) / "mistake").exists():
                 raise UserError(mistake.read_text("utf-8")) from error

@@ -220,5 +220,5 @@ def _fit(trainer: Trainer, model: Segmenter, data: StackDataModule, last: Path |
         try:
             trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
         except SIGTERMException:  # it would exit with 0, as if the run were done
-            log.warning("Terminated. Repeat the command with this run_dir to carry on.")
+            log.warning("Terminated. Repeat the command with this run_dir, and no overwrite=true.")
             raise SystemExit(128 + signal.SIGTERM) from None

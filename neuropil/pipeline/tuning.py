@@ -10,6 +10,7 @@ from pydantic import Field
 
 from neuropil.datamodules.stacks import Stack
 from neuropil.decoding.decoders import Decoder
+from neuropil.errors import UserError
 from neuropil.hardware import choose_device
 from neuropil.models.dense import DenseModel
 from neuropil.pipeline.building import apply_settings, parse
@@ -66,6 +67,8 @@ def tune_checkpoint(config: Mapping[str, Any]) -> None:
 
     given, starts = model.settings, {"Tuned": model.settings}
     if isinstance(model, DenseModel):
+        if given.sections:
+            raise UserError("tune searches the 3D decoders. Leave out sections.")
         model.check_decoders(*job.decoders)
         starts = {d: replace(given, decoder=d, threshold=None, thresholds={}) for d in job.decoders}
     with model.remembering({}):

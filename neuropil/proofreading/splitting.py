@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from neuropil.decoding.diffusion import Diffusion, graph_links
+from neuropil.decoding.diffusion import Diffusion, graph_links, interpolate_once
 from neuropil.errors import UserError
 from neuropil.proofreading.fragments import Fragments
 
 _ZETA = 1 - 1e-9  # so that a point's reach does not fade along a neurite
+_FEW = 32  # marks, each of which costs a solve. A proposed split marks thousands.
 _SHARPNESS = 8  # the power of an edge's mean affinity: a membrane must outweigh a wide contact
 
 
@@ -21,7 +22,8 @@ class Splitter:
         contact, total = fragments.contact[inner], fragments.total[inner]
         weights = contact * ((total / contact) ** _SHARPNESS + 1e-7)
         edges = np.searchsorted(members, fragments.edges[inner])
-        self._diffusion = Diffusion(graph_links(len(members), edges, weights), _ZETA)
+        self._links = graph_links(len(members), edges, weights)
+        self._diffusion = Diffusion(self._links, _ZETA)
 
     def mark(self, supervoxel: int, side: int) -> None:
         if supervoxel not in self.members:
@@ -31,5 +33,9 @@ class Splitter:
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
         """The supervoxels of each. A detached piece without a point goes to the first."""
         nodes = np.searchsorted(self.members, list(self.marks))
-        second = self._diffusion.interpolate(nodes, np.subtract(list(self.marks.values()), 0.5)) > 0
+        values = np.subtract(list(self.marks.values()), 0.5)
+        if len(nodes) <= _FEW:
+            second = self._diffusion.interpolate(nodes, values) > 0
+        else:
+            second = interpolate_once(self._links, nodes, values, _ZETA) > 0
         return self.members[~second], self.members[second]

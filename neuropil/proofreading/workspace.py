@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import filelock
 import numpy as np
@@ -17,6 +19,8 @@ from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
 from neuropil.volumes.atomic import atomic, check_writable
 from neuropil.volumes.volume import reading
+
+log = logging.getLogger(__name__)
 
 EDITS_FORMAT = 1
 
@@ -29,17 +33,22 @@ class Workspace:
         digest = hashlib.sha256(np.ascontiguousarray(segmentation, "<u8").data).hexdigest()
         self._about = {"shape": list(segmentation.shape), "sha256": digest}
 
-    def create(self, fragments: Callable[[], Fragments]) -> None:
-        """Unless it is there."""
+    def create(self, fragments: Callable[[], Fragments], cues: str) -> None:
+        """Unless it is there. `cues` names the boundaries by which the fragments are cut."""
         if self.path.exists() and (self.path.is_file() or any(self.path.iterdir())):
+            if (before := self._stated().get("cues")) != cues:
+                log.warning(
+                    "%s keeps the supervoxels that %s gave. For those of %s, give a new edits=.",
+                    *(self.path, before, cues),
+                )
             return
         check_writable(self.log)
-        computed = fragments()
+        computed, about = fragments(), {"format": EDITS_FORMAT, "cues": cues, **self._about}
         with atomic(self.path) as draft:
             draft.mkdir()
             computed.save(draft / "supervoxels.h5")
             (draft / self.log.name).touch()
-            (draft / "about.json").write_text(json.dumps({"format": EDITS_FORMAT, **self._about}))
+            (draft / "about.json").write_text(json.dumps(about))
 
     def read(self) -> Editor:
         """As the edits have left it. Further ones are not stored."""
@@ -63,6 +72,11 @@ class Workspace:
         return next(folder for folder in folders if not folder.exists())
 
     def _fragments(self) -> Fragments:
+        self._stated()
+        return Fragments.load(self.path / "supervoxels.h5")
+
+    def _stated(self) -> dict[str, Any]:
+        """What the folder says of itself, if that fits the segmentation."""
         if not ((path := self.path / "about.json").is_file() and self.log.is_file()):
             raise UserError(f"{self.path} is no folder of edits. Give another as edits=.")
         with reading(str(path)):
@@ -74,4 +88,4 @@ class Workspace:
                 f"{self.path} holds edits of another segmentation or region. Open that one, or "
                 "give a new folder as edits=."
             )
-        return Fragments.load(self.path / "supervoxels.h5")
+        return about

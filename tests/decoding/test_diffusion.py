@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
-from neuropil.decoding.diffusion import Diffusion, graph_links, hypergraph_links
+from neuropil.decoding.diffusion import Diffusion, graph_links, hypergraph_links, interpolate_once
 
 
 def test_five_nodes_give_the_values_worked_by_hand():
@@ -50,3 +50,4 @@ def test_interpolation_keeps_the_given_values_and_is_harmonic_between(seed):
     expected = links @ found / links.sum(axis=1)
     expected[nodes] = values
     assert found == pytest.approx(expected, abs=1e-5)
+    assert interpolate_once(links, nodes, values, 1 - 1e-9) == pytest.approx(found, abs=1e-5)

@@ -177,6 +177,19 @@ def test_a_full_disk_ends_the_run_and_loses_nothing(command, unet, joined, tmp_p
         assert (labels_of(line, disk / "a.zarr") == expected).all()
 
 
+def test_a_volume_that_is_lost_at_the_very_end_is_written_again(
+    command, joined, tmp_path, monkeypatch
+):
+    def lose(source, _):
+        shutil.rmtree(source)
+        raise OSError("gone")
+
+    with monkeypatch.context() as patched:
+        patched.setattr(shutil, "move", lose)
+        assert "gone" in refusal(f"{command} {joined}", output=tmp_path / "a.zarr")
+    assert labels_of(f"{command} {joined}", tmp_path / "a.zarr").all()
+
+
 def engine(line=""):
     options = read_options("infer", ["input=a", "output=b", *line.split()], [])
     return parse(Engine, options["engine"])

@@ -39,7 +39,7 @@ def flawed():
 @pytest.fixture
 def workspace(tmp_path):
     _, labels, fragments = flawed()
-    (workspace := Workspace(tmp_path / "edits", labels)).create(lambda: fragments)
+    (workspace := Workspace(tmp_path / "edits", labels)).create(lambda: fragments, "truth")
     return workspace
 
 

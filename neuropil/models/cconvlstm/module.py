@@ -27,7 +27,7 @@ from neuropil.models.cconvlstm.settings import Outlines, Share, TrackingSettings
 from neuropil.models.cconvlstm.tracking import Corner, Follow, Tracks, Windows, track
 from neuropil.models.dense import DenseModel
 from neuropil.models.recipe import Recipe
-from neuropil.models.seeds import CORE, given_seeds, regions_of
+from neuropil.models.seeds import CORE, given_seeds, regions_of, tune_cut
 from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
 from neuropil.volumes import Shape
 
@@ -156,30 +156,34 @@ class RecurrentTracker(Segmenter):
             follow = self.follower(block.image[block.core.slices], borders)
             return track(regions, regions * inside, follow, self.windows, settings.clip, z), given
 
-        return self.recall(compute, block.image, block.core)
+        return self.recall(compute, block.image, block.core, self.settings.seed_merge)
 
     def segment_block(self, block: Block) -> Segmentation:
         return Segmentation(_labels(*self.tracks(block), self.settings))
 
     def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+        self.settings = best = tune_cut(self.settings, partial(self._tuned, blocks, judge))
+        log.info(
+            "Tuned: seed_merge %g, threshold %g, orphans below %d voxels, outlines of the %s",
+            *(best.seed_merge, best.threshold, best.orphan_voxels, best.outlines),
+        )
+
+    def _tuned(
+        self, blocks: Sequence[Block], judge: Judge, start: TrackingSettings
+    ) -> tuple[float, TrackingSettings]:
         """The threshold, and then the size of orphans and whose outlines to take."""
+        self.settings = start
         tracked = list(map(self.tracks, blocks))
 
         def error(settings: TrackingSettings) -> float:
             return judge([_labels(*each, settings) for each in tracked])
 
-        threshold, _ = search_threshold(
-            lambda t: error(replace(self.settings, threshold=t)), "mean"
-        )
+        threshold, _ = search_threshold(lambda t: error(replace(start, threshold=t)), "mean")
         candidates = [
-            replace(self.settings, threshold=threshold, orphan_voxels=orphans, outlines=outlines)
+            replace(start, threshold=threshold, orphan_voxels=orphans, outlines=outlines)
             for outlines, orphans in itertools.product(get_args(Outlines), _ORPHAN_VOXELS)
         ]
-        self.settings = best = min(candidates, key=error)
-        log.info(
-            "Tuned: threshold %g, orphans below %d voxels, outlines of the %s",
-            *(threshold, best.orphan_voxels, best.outlines),
-        )
+        return min(((error(each), each) for each in candidates), key=lambda pair: pair[0])
 
 
 def _labels(tracks: Tracks, given: dict[int, int], settings: TrackingSettings) -> np.ndarray:

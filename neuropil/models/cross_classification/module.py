@@ -25,7 +25,7 @@ from neuropil.models.cross_classification.streaming import Extension, track
 from neuropil.models.cross_classification.transfer import CrossClassifier, Transfer
 from neuropil.models.dense import DenseModel
 from neuropil.models.recipe import Recipe
-from neuropil.models.seeds import CORE, given_seeds, regions_of
+from neuropil.models.seeds import CORE, given_seeds, regions_of, tune_cut
 from neuropil.models.segmenter import Block, Judge, ReadSlab, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
@@ -151,7 +151,7 @@ class CrossClassification(Segmenter):
             sections, regions, seeds, _ = self.seeded(block)
             return Links.of(sections, regions, seeds, self.transfer())
 
-        return self.recall(compute, block.image, block.core)
+        return self.recall(compute, block.image, block.core, self.settings.seed_merge)
 
     def segment_block(self, block: Block) -> Segmentation:
         settings = self.settings
@@ -187,8 +187,18 @@ class CrossClassification(Segmenter):
                 yield z + step, section
 
     def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+        self.settings = best = tune_cut(self.settings, partial(self._tuned, blocks, judge))
+        log.info(
+            "Tuned: seed_merge %g, thresholds %s, orphans below %d voxels",
+            *(best.seed_merge, best.thresholds, best.orphan_voxels),
+        )
+
+    def _tuned(
+        self, blocks: Sequence[Block], judge: Judge, settings: CrossSettings
+    ) -> tuple[float, CrossSettings]:
         """Each linkage's threshold, and then the size of orphans."""
-        settings, links = self.settings, list(map(self.links, blocks))
+        self.settings = settings
+        links = list(map(self.links, blocks))
 
         def error(
             linkage: Linkage, threshold: float, orphans: int = settings.orphan_voxels
@@ -200,6 +210,5 @@ class CrossClassification(Segmenter):
             for linkage in dict.fromkeys([settings.linkage, *settings.thresholds])
         }
         chosen = partial(error, settings.linkage, thresholds[settings.linkage])
-        orphans = min(_ORPHAN_VOXELS, key=chosen)
-        self.settings = replace(settings, thresholds=thresholds, orphan_voxels=orphans)
-        log.info("Tuned: thresholds %s, orphans below %d voxels", thresholds, orphans)
+        least, orphans = min((chosen(size), size) for size in _ORPHAN_VOXELS)
+        return least, replace(settings, thresholds=thresholds, orphan_voxels=orphans)

@@ -104,5 +104,7 @@ def _point_seeds(tracer: Tracer, points: np.ndarray) -> tuple[np.ndarray, Seeds]
         profile = profiles[z, y, x]  # one with several points is left to diffusion to share out
         seeds[z][profiles[z] == profile] = target if marks[profile] == 1 else -1
     for target, (z, y, x) in enumerate(points.tolist(), start=1):
+        if (other := seeds[z][y, x]) not in (-1, target):
+            raise UserError(f"Points {other} and {target} lie in one superpixel. Move or drop one.")
         seeds[z][nodes[z] == nodes[z, y, x]] = target
     return np.arange(len(points) + 1), seeds

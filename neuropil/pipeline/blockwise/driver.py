@@ -26,7 +26,7 @@ from neuropil.pipeline.blockwise.plan import Grid, Plan
 from neuropil.pipeline.checkpoints import describe, save_model
 from neuropil.pipeline.run_folder import leaves
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
-from neuropil.volumes.atomic import atomic, write_text
+from neuropil.volumes.atomic import atomic, scratch_beside, write_text
 from neuropil.volumes.formats import ome_zarr
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.location import Location
@@ -77,7 +77,8 @@ def segment_blockwise(model: Segmenter, request: Request, engine: Engine) -> Non
             ome_zarr.create_groups(output.path, output.key)
         with atomic(output.path / (output.key or "")) as draft:
             shutil.move(plan.volume, draft)
-        shutil.rmtree(plan.folder, ignore_errors=True)
+        with scratch_beside(plan.folder) as scratch:  # at once, so that no half of it is resumed
+            plan.folder.rename(scratch / "done")
 
 
 def _plan(model: Segmenter, request: Request, engine: Engine) -> tuple[Plan, dict[str, Any]]:
@@ -100,6 +101,7 @@ def _plan(model: Segmenter, request: Request, engine: Engine) -> tuple[Plan, dic
         "voxels": _digest(image.read(middle & image.box).tobytes()),
         "region": asdict(request.region),
         "mask": mask,
+        "mask_changed_at": mask and _changed_at(Location.parse(mask).path),
         "voxel_size": request.voxel_size,
         "precision": request.precision,
         "engine": {"block": block, "overlap": overlap},
@@ -129,6 +131,10 @@ def _absolute(source: str) -> str:
     return str(Location(location.path.resolve(), location.key))
 
 
+def _changed_at(path: Path) -> int:
+    return max(each.stat().st_mtime_ns for each in [path, *path.rglob("*")])
+
+
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
@@ -154,6 +160,8 @@ def _claimed(folder: Path, facts: dict[str, Any]) -> Iterator[None]:
 
 
 def _begin_volume(plan: Plan, pyramid: ome_zarr.Pyramid, request: Request) -> None:
+    for stage in [*plan.folder.glob("write"), *plan.folder.glob("level*")]:
+        shutil.rmtree(stage)  # they tell of a volume that is gone
     notes = {"neuropil_format": OUTPUT_FORMAT, **request.notes}
     version = ome_zarr.version_of(request.output.path) if request.output.key else 2
     with atomic(plan.volume) as draft:

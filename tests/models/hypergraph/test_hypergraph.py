@@ -127,9 +127,11 @@ def test_new_seeds_reuse_the_factorisation(tissue, monkeypatch):
         ("model=hypergraph cues=fibsem-ffn", "predicts no boundaries"),
         ("model=hypergraph superpixels=watershed", "Add cues"),
         ("model=hypergraph seeds={}/far.csv", "outside the region"),
+        ("model=hypergraph seeds={}/near.csv", "Points 1 and 2 lie in one superpixel"),
     ],
 )
 def test_a_mistake_is_explained(line, message, tissue_file, tmp_path):
+    (tmp_path / "near.csv").write_text("1,2,9\n1,2,9\n")
     (tmp_path / "far.csv").write_text("1,2,96\n")
     line = f"infer {line.format(tmp_path)} input={tissue_file}:raw"
     assert message in refusal(line, output=tmp_path / "a.h5")
