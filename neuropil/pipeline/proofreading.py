@@ -163,6 +163,7 @@ def _serve(
     from neuropil.proofreading.controls import Controls
     from neuropil.proofreading.page import Page
 
+    logging.getLogger().addHandler(logging.NullHandler())  # or the server would echo our messages
     neuroglancer.set_server_bind_address(job.host, job.port)
     try:
         page = Page(specimen, editor)

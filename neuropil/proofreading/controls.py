@@ -84,7 +84,7 @@ class Controls:
     def _refresh(self) -> None:
         self._ranked, chances = self._doubts.ranked(), np.zeros(len(self.editor.labels))
         ends = self.editor.fragments.edges[[doubt.edge for doubt in self._ranked]]
-        np.maximum.at(chances, ends.T, [doubt.chance for doubt in self._ranked])
+        np.maximum.at(chances, ends.ravel(), np.repeat([each.chance for each in self._ranked], 2))
         self.page.refresh(chances)
 
     def _edited(self, message: str, *segments: int) -> str:

@@ -1,7 +1,6 @@
 """What Neuroglancer shows. It knows nothing of keys."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
 from typing import Any
 
 import neuroglancer
@@ -57,8 +56,10 @@ class Page:
         else:
             layers["uncertainty"] = neuroglancer.ImageLayer(source=self._uncertainty, shader=_GLOW)
         if specimen.truth:
-            truth, whole = specimen.truth, cache(specimen.truth.read_ids)
-            source = Source(specimen, truth.read_ids, np.uint64, lambda n: _cropped(whole() == n))
+            truth = specimen.truth.read_ids()
+            source = Source(
+                specimen, lambda b: truth[b.slices], np.uint64, lambda n: _cropped(truth == n)
+            )
             layers["truth"] = neuroglancer.SegmentationLayer(source=source)
             layers["truth"].visible = False
         numbers = self._painted(np.arange(len(self._doubt), dtype=np.uint32), lambda _: None)
@@ -73,6 +74,7 @@ class Page:
         )
 
     def _grey_layer(self, volume: Volume, shader: str | None = None) -> Any:
+        volume = Volume(volume.read())  # a compressed file would be decoded anew for each chunk
         sample = volume.read(Box.of((1, *volume.shape[1:]), (volume.shape[0] // 2, 0, 0)))
         low, high = np.nanpercentile(sample.astype(float), [0.1, 99.9]).tolist()
         dtype = volume.dtype if volume.dtype in (np.uint8, np.uint16) else np.dtype(np.float32)

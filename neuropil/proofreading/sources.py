@@ -46,7 +46,7 @@ class Source(neuroglancer.LocalVolume):
             dimensions(specimen),
             "segmentation" if mask else "image",
             voxel_offset=specimen.origin[::-1],
-            encoding="npz",
+            downsampling="2d",  # flat chunks, so that an edit reloads the section in view alone
         )
         self._mask, self._voxel_size = mask, specimen.voxel_size
 
