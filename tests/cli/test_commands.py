@@ -31,7 +31,7 @@ def test_every_config_composes_and_builds(choice):
     job = parse(Training, OmegaConf.to_container(config, resolve=True))
     assert build(job.data, StackDataModule, "data").downscale >= 1
     model = build_model(job.model, Preprocessing(VoxelSize(30, 6, 6)))
-    assert min(model.patch_request().shape) >= 1
+    assert min((model if model.learns else model.earlier).patch_request().shape) >= 1
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -42,7 +42,8 @@ def test_help_shows_an_example(command, capsys):
 
 
 def test_missing_options_and_mistyped_commands_are_explained():
-    assert "checkpoint=... and input=..." in refusal("infer output=a.h5")
+    assert "input=... and output=..." in refusal("infer checkpoint=a")
+    assert "Give checkpoint=..." in refusal("infer input=a.h5 output=b.h5")
     assert "Did you mean evaluate?" in refusal("evalute")
 
 

@@ -98,8 +98,10 @@ class Pyramid:
             factors.append(factors[-1] * (1 + (sizes < 1.5 * sizes[long].min())))
         return cls(shape, voxel_size, tuple(map(as_shape, factors)))
 
-    def shape_at(self, level: int) -> Shape:
-        return as_shape(-(self.shape[-3:] // np.negative(self.factors[level])))
+    def shape_at(self, level: int) -> tuple[int, ...]:
+        """Without channels."""
+        pairs = zip(self.shape[-3:], self.factors[level], strict=False)
+        return tuple(-(-length // factor) for length, factor in pairs)
 
     def create(
         self, path: Path, dtype: np.dtype, notes: Mapping[str, Any], zarr_format: int = 2
