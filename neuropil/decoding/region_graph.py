@@ -49,6 +49,10 @@ class RegionGraph:
         edges = np.stack(np.divmod(keys, nodes), axis=1)
         return cls(nodes, edges, histogram.sum(axis=1), np.bincount(edge, values), histogram)
 
+    def with_edges(self, kept: np.ndarray) -> "RegionGraph":
+        statistics = self.edges, self.contact, self.total, self.histogram
+        return RegionGraph(self.nodes, *(each[kept] for each in statistics))
+
     def contracted(self, clusters: np.ndarray) -> "RegionGraph":
         """The graph of the clusters that the nodes are in."""
         ends = np.sort(clusters[self.edges].astype(np.int64), axis=1)

@@ -72,7 +72,8 @@ class ByRegionGraph(Joining):
         pieces, _ = _renumbered(supervoxels(wide, settings.seed_threshold)[own.slices])
         values = wide.values[:3, *own.slices]
         graph = RegionGraph.of(pieces, Affinities(values, NEAREST, wide.voxel_size))
-        sure = agglomerate(graph, self._quantile).cut((1 + settings.tuned_threshold) / 2)
+        whole = ~np.isin(graph.edges, _cut_off(pieces, own, block.core.shape)).any(axis=1)
+        sure = agglomerate(graph.with_edges(whole), self._quantile).cut((1 + settings.tuned_threshold) / 2)
         graph = graph.contracted(sure)
         faces = {f"face{axis}": values[axis].take(0, axis) for axis in range(3)}
         labels = sure.astype(np.uint32)[pieces]
@@ -130,6 +131,13 @@ class ByAgreement(Joining):
         a, b = np.concatenate([np.zeros((0, 2), int), *(each["edges"] for each in links)]).T
         graph = sparse.coo_array((np.ones(len(a), bool), (a, b)), (nodes, nodes))
         return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def _cut_off(pieces: np.ndarray, own: Box, outer: Shape) -> np.ndarray:
+    """The ids at the faces beyond which another block lies."""
+    faces = [pieces.take(0, axis) for axis in range(3) if own.start[axis]]
+    faces += [pieces.take(-1, axis) for axis in range(3) if own.stop[axis] < outer[axis]]
+    return np.unique(np.concatenate([[0], *(face.ravel() for face in faces)]))
 
 
 def _renumbered(labels: np.ndarray) -> tuple[np.ndarray, int]:
