@@ -73,7 +73,9 @@ class ByRegionGraph(Joining):
         values = wide.values[:3, *own.slices]
         graph = RegionGraph.of(pieces, Affinities(values, NEAREST, wide.voxel_size))
         whole = ~np.isin(graph.edges, _cut_off(pieces, own, block.core.shape)).any(axis=1)
-        sure = agglomerate(graph.with_edges(whole), self._quantile).cut((1 + settings.tuned_threshold) / 2)
+        sure = agglomerate(graph.with_edges(whole), self._quantile).cut(
+            (1 + settings.tuned_threshold) / 2
+        )
         graph = graph.contracted(sure)
         faces = {f"face{axis}": values[axis].take(0, axis) for axis in range(3)}
         labels = sure.astype(np.uint32)[pieces]
