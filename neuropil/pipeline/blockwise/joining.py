@@ -72,7 +72,7 @@ class ByRegionGraph(Joining):
         pieces, _ = _renumbered(supervoxels(wide, settings.seed_threshold)[own.slices])
         values = wide.values[:3, *own.slices]
         graph = RegionGraph.of(pieces, Affinities(values, NEAREST, wide.voxel_size))
-        whole = ~np.isin(graph.edges, _cut_off(pieces, own, block.core.shape)).any(axis=1)
+        whole = np.isin(graph.edges, _cut_off(pieces, own, block.core.shape)).sum(axis=1) == 0
         sure = agglomerate(graph.with_edges(whole), self._quantile).cut(
             (1 + settings.tuned_threshold) / 2
         )
