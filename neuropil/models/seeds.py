@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
+from pydantic import Field
 
 from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.decoding.decoders import Decoding
@@ -14,6 +15,11 @@ from neuropil.volumes import Box, VoxelSize, open_volume
 from neuropil.volumes.geometry import as_shape
 
 T = TypeVar("T", bound=Any)
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+ORPHAN_VOXELS = (0, 50, 200, 800)
+"""The sizes that tuning tries, below which an object joins along its best link."""
 
 CORE = 0.5
 """A seed is the part of a region in which a border is less likely than this."""

@@ -87,8 +87,7 @@ def _edits_folder(job: Viewing) -> Path:
         return Path(job.edits).expanduser()
     source = Location.parse(job.segmentation)
     key = source.key if source.key != DEFAULT_KEY else None  # seg.h5:segmentation is seg.h5
-    parts = [source.path.resolve().name, *Path(key or "").parts, "edits"]
-    return source.path.resolve().with_name(".".join(parts))
+    return Location(source.path, key).beside("edits")
 
 
 def open_specimen(job: Viewing) -> tuple[Specimen, np.ndarray, Callable[[], Fragments]]:

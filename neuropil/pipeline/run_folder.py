@@ -54,12 +54,10 @@ class RunFolder:
                 "resume=true and a higher trainer.max_steps, or replace it with overwrite=true."
             )
         before, now = _fixed(read_checkpoint(self.last)["neuropil"]["config"]), _fixed(config)
-        # An option that only one side knows came with an upgrade, and is no change.
-        if changed := [key for key in before if key in now and before[key] != now[key]]:
+        if change := first_change(before, now):
             raise UserError(
-                f"{self.path} was started with {changed[0]}={before[changed[0]]}, not "
-                f"{now[changed[0]]}. Repeat its command, choose another run_dir, or add "
-                "overwrite=true."
+                f"{self.path} was started with {change}. Repeat its command, choose another "
+                "run_dir, or add overwrite=true."
             )
         return True
 
@@ -91,6 +89,12 @@ def leaves(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield from leaves(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
+
+
+def first_change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """In words. An option that only one side knows came with an upgrade, and is no change."""
+    changed = (key for key in before if key in now and before[key] != now[key])
+    return next((f"{key}={before[key]}, not {now[key]}" for key in changed), None)
 
 
 def _fixed(config: Mapping[str, Any]) -> dict[str, Any]:

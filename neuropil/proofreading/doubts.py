@@ -9,13 +9,13 @@ import numpy as np
 from scipy import special
 
 from neuropil.decoding.agglomeration import agglomerate
+from neuropil.decoding.ranking import best_in_groups
 from neuropil.decoding.region_graph import RegionGraph
 from neuropil.proofreading.editor import Editor, Pair
 from neuropil.proofreading.splitting import Splitter
 
-_PRIOR = (
-    20  # pairs of voxels at affinity 0 that are added to a contact, so that a tiny one says little
-)
+# Pairs of voxels at affinity 0 that are added to a contact, so that a tiny one says little.
+_PRIOR = 20
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Doubts:
     def _merges(self) -> Iterator[Doubt]:
         fragments = self.fragments
         ids, owner = np.unique(self.editor.labels, return_inverse=True)
-        sizes, largest = np.bincount(owner, fragments.sizes), _best(owner, fragments.sizes)
+        sizes, largest = np.bincount(owner, fragments.sizes), best_in_groups(owner, fragments.sizes)
 
         def keys(pairs: np.ndarray) -> np.ndarray:
             a, b = owner[pairs.T]
@@ -67,7 +67,7 @@ class Doubts:
         between = between[~np.isin(keys(fragments.edges[between]), settled)]
         pairs, group = np.unique(keys(fragments.edges[between]), return_inverse=True)
         strengths = fragments.total[between] / (fragments.contact[between] + _PRIOR)
-        best, (a, b) = _best(group, strengths), np.divmod(pairs, len(ids))
+        best, (a, b) = best_in_groups(group, strengths), np.divmod(pairs, len(ids))
         chances = _wrongly_apart(
             strengths[best], np.minimum(sizes[a], sizes[b]), np.bincount(group)
         )
@@ -134,9 +134,3 @@ def _wrongly_together(mean: np.ndarray) -> np.ndarray:
 
 def _gain(a: np.ndarray | int, b: np.ndarray | int) -> np.ndarray:
     return a * np.log2(1 + b / a) + b * np.log2(1 + a / b)
-
-
-def _best(groups: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The index of the highest score in each group."""
-    order = np.lexsort((-scores, groups))
-    return order[np.unique(groups[order], return_index=True)[1]]

@@ -35,6 +35,11 @@ class Location:
     def suffix(self) -> str:
         return self.path.suffix.lower()
 
+    def beside(self, suffix: str) -> Path:
+        """A name next to the file, for what belongs to this one array of it."""
+        parts = [self.path.resolve().name, *Path(self.key or "").parts, suffix]
+        return self.path.resolve().with_name(".".join(parts))
+
     def choose_key(self, keys: Sequence[str]) -> str:
         """The key that was named, or the only one that the file has."""
         if not keys:

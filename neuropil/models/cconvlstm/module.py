@@ -23,17 +23,15 @@ from neuropil.models.cconvlstm.examples import clip_example
 from neuropil.models.cconvlstm.identities import identify, with_given
 from neuropil.models.cconvlstm.imagenet import load_imagenet
 from neuropil.models.cconvlstm.network import Pyramid, Tracker, Variant, crop
-from neuropil.models.cconvlstm.settings import Outlines, Share, TrackingSettings
+from neuropil.models.cconvlstm.settings import Outlines, TrackingSettings
 from neuropil.models.cconvlstm.tracking import Corner, Follow, Tracks, Windows, track
 from neuropil.models.dense import DenseModel
 from neuropil.models.recipe import Recipe
-from neuropil.models.seeds import CORE, given_seeds, regions_of, tune_cut
+from neuropil.models.seeds import CORE, ORPHAN_VOXELS, Share, given_seeds, regions_of, tune_cut
 from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
 from neuropil.volumes import Shape
 
 log = logging.getLogger(__name__)
-
-_ORPHAN_VOXELS = (0, 50, 200, 800)
 
 
 @dataclass(frozen=True)
@@ -181,7 +179,7 @@ class RecurrentTracker(Segmenter):
         threshold, _ = search_threshold(lambda t: error(replace(start, threshold=t)), "mean")
         candidates = [
             replace(start, threshold=threshold, orphan_voxels=orphans, outlines=outlines)
-            for outlines, orphans in itertools.product(get_args(Outlines), _ORPHAN_VOXELS)
+            for outlines, orphans in itertools.product(get_args(Outlines), ORPHAN_VOXELS)
         ]
         return min(((error(each), each) for each in candidates), key=lambda pair: pair[0])
 

@@ -20,19 +20,17 @@ from neuropil.errors import UserError
 from neuropil.models.cross_classification.examples import transfer_example
 from neuropil.models.cross_classification.linking import Links
 from neuropil.models.cross_classification.networks import Classifier, LstmUNet, Maxout
-from neuropil.models.cross_classification.settings import CrossSettings, Linkage, Share
+from neuropil.models.cross_classification.settings import CrossSettings, Linkage
 from neuropil.models.cross_classification.streaming import Extension, track
 from neuropil.models.cross_classification.transfer import CrossClassifier, Transfer
 from neuropil.models.dense import DenseModel
 from neuropil.models.recipe import Recipe
-from neuropil.models.seeds import CORE, given_seeds, regions_of, tune_cut
+from neuropil.models.seeds import CORE, ORPHAN_VOXELS, Share, given_seeds, regions_of, tune_cut
 from neuropil.models.segmenter import Block, Judge, ReadSlab, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
 
 log = logging.getLogger(__name__)
-
-_ORPHAN_VOXELS = (0, 50, 200, 800)
 
 
 @dataclass(frozen=True)
@@ -210,5 +208,5 @@ class CrossClassification(Segmenter):
             for linkage in dict.fromkeys([settings.linkage, *settings.thresholds])
         }
         chosen = partial(error, settings.linkage, thresholds[settings.linkage])
-        least, orphans = min((chosen(size), size) for size in _ORPHAN_VOXELS)
+        least, orphans = min((chosen(size), size) for size in ORPHAN_VOXELS)
         return least, replace(settings, thresholds=thresholds, orphan_voxels=orphans)

@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from neuropil.errors import UserError
+from neuropil.models.seeds import Share
 
 Linkage = Literal["mean", "single"]
-Share = Annotated[float, Field(ge=0, le=1)]
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from neuropil.decoding.ranking import best_in_groups
 from neuropil.models.hypergraph.appearance import Appearance
 from neuropil.models.hypergraph.superpixels import Pieces
 
@@ -30,7 +31,7 @@ def nearest_neighbours(appearance: Appearance, count: int) -> Hyperedges:
     """Each node with those of its neighbours that look most like it."""
     nodes = len(appearance.shares)
     centre, other = np.concatenate([appearance.neighbours, appearance.neighbours[:, ::-1]]).T
-    kept = _best(centre, np.tile(appearance.neighbour_weights, 2), count)
+    kept = best_in_groups(centre, np.tile(appearance.neighbour_weights, 2), count)
     incidence = _ones(other[kept], centre[kept], nodes) + sparse.eye_array(nodes)
     return Hyperedges(incidence, appearance.group_weights(incidence))
 
@@ -56,7 +57,7 @@ def top_down(superpixels: Pieces, profiles: Pieces, across: np.ndarray, length: 
         members, weights = alone
         for _ in range(length):  # the sections are layers, so each path extends a shorter one
             offers = steps * weights[target]
-            best = _best(source, offers, 1)
+            best = best_in_groups(source, offers, 1)
             members = members @ _ones(target[best], source[best], count) + alone[0]
             weights = np.bincount(source[best], offers[best], count)
             chains.append((members, weights))
@@ -65,12 +66,6 @@ def top_down(superpixels: Pieces, profiles: Pieces, across: np.ndarray, length: 
     incidence = inside @ sparse.hstack([members for members, _ in chains], format="csr")
     weights = np.concatenate([weights for _, weights in chains])
     return Hyperedges(incidence[:, weights > 0], weights[weights > 0])
-
-
-def _best(groups: np.ndarray, scores: np.ndarray, count: int) -> np.ndarray:
-    """The indices of the highest `count` scores in each group."""
-    order = np.lexsort((-scores, groups))
-    return order[np.arange(len(order)) - np.searchsorted(groups[order], groups[order]) < count]
 
 
 def _ones(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:

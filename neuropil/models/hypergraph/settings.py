@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
+from neuropil.models.seeds import Share
+
 Variant = Literal["propagate", "hgraph3d", "bigraph3d", "graph_cut"]
-Share = Annotated[float, Field(ge=0, le=1)]
 
 
 @dataclass(frozen=True)

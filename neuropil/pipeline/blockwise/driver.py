@@ -24,7 +24,7 @@ from neuropil.pipeline.blockwise.engine import Engine
 from neuropil.pipeline.blockwise.joining import usual_overlap
 from neuropil.pipeline.blockwise.plan import Grid, Plan
 from neuropil.pipeline.checkpoints import describe, save_model
-from neuropil.pipeline.run_folder import leaves
+from neuropil.pipeline.run_folder import first_change, leaves
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.atomic import atomic, scratch_beside, write_text
 from neuropil.volumes.formats import ome_zarr
@@ -108,10 +108,9 @@ def _plan(model: Segmenter, request: Request, engine: Engine) -> tuple[Plan, dic
         "weights": _digest(weights),
         **{key: describe(model, {})[key] for key in ("model", "preprocessing")},
     }
-    text, output = json.dumps(facts), request.output
-    name = ".".join([output.path.name, *Path(output.key or "").parts, "partial"])
+    text = json.dumps(facts)
     plan = Plan(
-        folder=output.path.resolve().with_name(name),
+        folder=request.output.beside("partial"),
         input=source,
         mask=mask,
         region=request.region,
@@ -146,10 +145,9 @@ def _claimed(folder: Path, facts: dict[str, Any]) -> Iterator[None]:
         if folder.exists() and any(not each.name.startswith(".") for each in folder.iterdir()):
             raise UserError(f"{folder} holds other files. Choose another output.")
         write_text(record, json.dumps(facts, indent=2))
-    before, now = (dict(leaves(each)) for each in (json.loads(record.read_bytes()), facts))
-    if changed := [key for key in before if key in now and before[key] != now[key]]:
+    if change := first_change(dict(leaves(json.loads(record.read_bytes()))), dict(leaves(facts))):
         raise UserError(
-            f"{folder} was started with {changed[0]}={before[changed[0]]}, not {now[changed[0]]}. "
+            f"{folder} was started with {change}. "
             "Repeat its command, choose another output, or delete that folder."
         )
     try:

@@ -1,0 +1,9 @@
+"""Choosing among the entries of many groups at once."""
+
+import numpy as np
+
+
+def best_in_groups(groups: np.ndarray, scores: np.ndarray, count: int = 1) -> np.ndarray:
+    """The indices of the highest `count` scores in each group, in the order of the groups."""
+    order = np.lexsort((-scores, groups))
+    return order[np.arange(len(order)) - np.searchsorted(groups[order], groups[order]) < count]
