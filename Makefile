@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := runs/demo
 
+# Modules are compiled when first imported. Without that cache, each new process takes 20 s to start.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint setup browser
 
 demo: setup

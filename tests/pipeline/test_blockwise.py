@@ -57,10 +57,9 @@ def finished(output):
     return {path: path.stat().st_mtime_ns for path in output.parent.glob("*/segment/*/[0-9]*.npz")}
 
 
-def wait_for_blocks(output, count):
-    deadline = time.monotonic() + 60
+def wait_for_blocks(driver, output, count):
     while len(finished(output)) < count:
-        assert time.monotonic() < deadline
+        assert driver.poll() is None
         time.sleep(0.005)
 
 
@@ -115,13 +114,13 @@ def test_kills_of_a_worker_and_of_the_driver_change_no_label(command, client, jo
     output = tmp_path / "a.zarr"
 
     with start(f"{line} engine=local engine.workers=1", output=output) as driver:
-        wait_for_blocks(output, 2)
+        wait_for_blocks(driver, output, 2)
         family = [psutil.Process(driver.pid), *psutil.Process(driver.pid).children(recursive=True)]
         sockets = [each for process in family for each in process.net_connections()]
         assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
         (worker,) = [each for each in family[1:] if "spawn_main" in " ".join(each.cmdline())]
         worker.kill()
-        wait_for_blocks(output, len(finished(output)) + 3)
+        wait_for_blocks(driver, output, len(finished(output)) + 3)
         family = psutil.Process(driver.pid).children(recursive=True)
         driver.kill()
     _, alive = psutil.wait_procs(family, 5, lambda _: None)
