@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numba
 import numpy as np
-from scipy import sparse
 
 from neuropil.decoding.region_graph import RegionGraph
+from neuropil.volumes.graph import components
 
 
 @dataclass(frozen=True)
@@ -22,19 +22,40 @@ class MergeTree:
 
     def cut(self, threshold: float) -> np.ndarray:
         """Each node's cluster once no score above `threshold` is left."""
-        a, b = self.pairs[np.minimum.accumulate(self.scores) > threshold].T
-        merged = sparse.coo_array((np.ones(len(a), bool), (a, b)), (self.nodes, self.nodes))
-        return sparse.csgraph.connected_components(merged, directed=False)[1]
+        return components(self.nodes, self.pairs[np.minimum.accumulate(self.scores) > threshold])
 
 
 def agglomerate(graph: RegionGraph, quantile: float | None = None) -> MergeTree:
     """Score each contact by its mean affinity, or by a quantile of its affinities."""
+    return _tree(graph, quantile, np.zeros(graph.nodes, bool))
+
+
+def settle(
+    graph: RegionGraph, unfinished: np.ndarray, threshold: float, quantile: float | None = None
+) -> tuple[np.ndarray, RegionGraph]:
+    """Of a part of a larger graph, make the merges that the whole would make too (Lu et al. 2021).
+
+    The `unfinished` nodes have edges elsewhere. They wait, and so does any node whose best edge
+    leads to one that waits. Two edges together never score above both, so the rest are safe.
+    Returns each node's cluster, and the graph of the clusters that wait.
+    """
+    waiting = np.isin(np.arange(graph.nodes), unfinished)
+    clusters = _tree(graph, quantile, waiting, threshold).cut(threshold)
+    graph = graph.contracted(clusters)
+    return clusters, graph.with_edges(np.isin(graph.edges, clusters[waiting]).all(axis=1))
+
+
+def _tree(
+    graph: RegionGraph, quantile: float | None, waiting: np.ndarray, floor: float = -np.inf
+) -> MergeTree:
     if quantile is None:
         statistics = np.stack([graph.total, graph.contact], axis=1)
     else:
         statistics = graph.histogram
     level = -1.0 if quantile is None else float(quantile)
-    merged, scores = _merge(graph.nodes, graph.edges.copy(), statistics.astype(np.float64), level)
+    merged, scores = _merge(
+        graph.edges.copy(), statistics.astype(np.float64), level, waiting, float(floor)
+    )
     return MergeTree(graph.nodes, graph.edges[merged], scores)
 
 
@@ -52,10 +73,10 @@ def _score(statistics: np.ndarray, quantile: float) -> float:
 
 @numba.njit(cache=True)
 def _merge(
-    nodes: int, ends: np.ndarray, statistics: np.ndarray, quantile: float
+    ends: np.ndarray, statistics: np.ndarray, quantile: float, waiting: np.ndarray, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The contracted edges and their scores, in order. `ends` and `statistics` are used up."""
-    neighbours = [{node: node for node in range(0)} for _ in range(nodes)]  # neighbour -> edge
+    """The contracted edges and their scores, in order. It changes all three arrays."""
+    neighbours = [{node: node for node in range(0)} for _ in waiting]  # neighbour -> edge
     for edge in range(len(ends)):
         neighbours[ends[edge, 0]][ends[edge, 1]] = edge
         neighbours[ends[edge, 1]][ends[edge, 0]] = edge
@@ -68,9 +89,14 @@ def _merge(
         priority, edge = heapq.heappop(queue)
         if not alive[edge] or -priority != scores[edge]:
             continue
+        if scores[edge] <= floor:
+            break
+        kept, gone = ends[edge]
+        if waiting[kept] or waiting[gone]:
+            waiting[kept] = waiting[gone] = True
+            continue
         alive[edge] = False
         order.append(edge)
-        kept, gone = ends[edge]
         if len(neighbours[kept]) < len(neighbours[gone]):
             kept, gone = gone, kept
         del neighbours[kept][gone], neighbours[gone][kept]

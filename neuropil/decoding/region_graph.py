@@ -1,11 +1,14 @@
 """Which supervoxels touch, and how strongly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 from scipy import sparse
 
-from neuropil.decoding.affinities import NEAREST, Affinities
+from neuropil.decoding.affinities import Affinities
+from neuropil.hardware import in_threads
 from neuropil.volumes.geometry import paired_slices
 
 BINS = 64
@@ -26,42 +29,80 @@ class RegionGraph:
     """(edge, BINS) counts of their affinities."""
 
     @classmethod
-    def of(cls, supervoxels: np.ndarray, affinities: Affinities) -> "RegionGraph":
-        ends, weights = [], []
-        for offset, channel in zip(NEAREST, affinities.values, strict=False):
-            here, there = paired_slices(offset)
-            cut = supervoxels[here] != supervoxels[there]
-            a, b = supervoxels[here][cut], supervoxels[there][cut]
-            ends.append([np.minimum(a, b), np.maximum(a, b)])
-            weights.append(channel[here][cut])
-        low, high = map(np.concatenate, zip(*ends, strict=True))
-        del ends
-        return cls.of_pairs(int(supervoxels.max()) + 1, low, high, np.concatenate(weights))
+    def of(
+        cls, supervoxels: np.ndarray, affinities: Affinities, channels: Sequence[int] = (0, 1, 2)
+    ) -> "RegionGraph":
+        """From the affinities in these `channels`: by default, those of nearest neighbours."""
+        nodes = int(supervoxels.max()) + 1
+
+        def along(channel: int) -> "RegionGraph":
+            here, there = paired_slices(affinities.offsets[channel])
+            values = affinities.values[channel][here]
+            return cls.of_pairs(nodes, supervoxels[here], supervoxels[there], values)
+
+        return cls.union(in_threads(along, channels))
 
     @classmethod
     def of_pairs(
         cls, nodes: int, a: np.ndarray, b: np.ndarray, values: np.ndarray
     ) -> "RegionGraph":
-        """From the two ids and the affinity of each pair of voxels."""
-        keys, edge = np.unique(a.astype(np.int64) * nodes + b.astype(np.int64), return_inverse=True)
-        bins = np.minimum((values * BINS).astype(np.int64), BINS - 1)
-        histogram = np.bincount(edge * BINS + bins, minlength=len(keys) * BINS).reshape(-1, BINS)
+        """From the two ids and the affinity of each pair of voxels, all (z, y, x)."""
+        keys, total, histogram = _tally(nodes, a, b, values)
         edges = np.stack(np.divmod(keys, nodes), axis=1)
-        return cls(nodes, edges, histogram.sum(axis=1), np.bincount(edge, values), histogram)
+        return cls(nodes, edges, histogram.sum(axis=1), total, histogram)
+
+    @classmethod
+    def union(cls, graphs: Sequence["RegionGraph"]) -> "RegionGraph":
+        columns = zip(*(graph._columns for graph in graphs), strict=True)
+        nodes = max(graph.nodes for graph in graphs)
+        return cls(nodes, *map(np.concatenate, columns)).contracted(np.arange(nodes))
+
+    @property
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        return self.edges, self.contact, self.total, self.histogram
 
     def with_edges(self, kept: np.ndarray) -> "RegionGraph":
-        statistics = self.edges, self.contact, self.total, self.histogram
-        return RegionGraph(self.nodes, *(each[kept] for each in statistics))
+        return RegionGraph(self.nodes, *(each[kept] for each in self._columns))
 
     def contracted(self, clusters: np.ndarray) -> "RegionGraph":
         """The graph of the clusters that the nodes are in."""
-        ends = np.sort(clusters[self.edges].astype(np.int64), axis=1)
-        kept = np.flatnonzero(ends[:, 0] != ends[:, 1])
-        edges, group = np.unique(ends[kept], axis=0, return_inverse=True)
-        add = sparse.csr_array((np.ones_like(kept), (group, kept)), (len(edges), len(ends)))
-        sums = (add @ each for each in (self.contact, self.total, self.histogram))
-        return RegionGraph(int(clusters.max()) + 1, edges, *sums)
+        edges, add = contraction(self.edges, clusters)
+        return RegionGraph(int(clusters.max()) + 1, edges, *(add @ a for a in self._columns[1:]))
 
     @property
     def mean(self) -> np.ndarray:
         return self.total / self.contact
+
+
+def contraction(edges: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+    """The edges between clusters, and the matrix that adds up the old edges of each."""
+    nodes = int(clusters.max()) + 1
+    low, high = np.sort(clusters[edges].astype(np.int64), axis=1).T
+    kept = np.flatnonzero(low != high)
+    keys, group = np.unique(low[kept] * nodes + high[kept], return_inverse=True)
+    add = sparse.csr_array((np.ones(len(kept), np.uint8), (group, kept)), (len(keys), len(edges)))
+    return np.stack(np.divmod(keys, nodes), axis=1), add
+
+
+@numba.njit(cache=True, nogil=True)
+def _tally(
+    nodes: int, first: np.ndarray, second: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each pair of unequal ids as one number, and the sum and histogram of its values."""
+    rows = {key: key for key in range(0)}
+    places, last, row = np.full(values.shape, -1, np.int32), -1, 0
+    for voxel in np.ndindex(values.shape):
+        a, b = np.int64(first[voxel]), np.int64(second[voxel])
+        if a != b:
+            key = min(a, b) * nodes + max(a, b)
+            if key != last:  # most pairs repeat the one before
+                if key not in rows:
+                    rows[key] = len(rows)
+                last, row = key, rows[key]
+            places[voxel] = row
+    total, histogram = np.zeros(len(rows)), np.zeros((len(rows), BINS), np.uint32)
+    for voxel in np.ndindex(values.shape):
+        if places[voxel] >= 0:
+            total[places[voxel]] += values[voxel]
+            histogram[places[voxel], min(int(values[voxel] * BINS), BINS - 1)] += 1
+    return np.array(list(rows.keys()), np.int64), total, histogram

@@ -2,10 +2,17 @@
 
 import numba
 import numpy as np
+from scipy import sparse
 
 from neuropil.volumes.geometry import Shape
 
 NEAREST: tuple[Shape, ...] = ((-1, 0, 0), (0, -1, 0), (0, 0, -1))
+
+
+def components(nodes: int, pairs: np.ndarray) -> np.ndarray:
+    """Each node's connected component, numbered in the order of their first nodes."""
+    links = sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (nodes, nodes))
+    return sparse.csgraph.connected_components(links, directed=False)[1]
 
 
 @numba.njit(cache=True)

@@ -1,15 +1,14 @@
 """The two ways from the ids of single blocks to those of the whole volume."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeGuard
 
 import numpy as np
-from scipy import sparse
 
 from neuropil.decoding.affinities import NEAREST, Affinities
-from neuropil.decoding.agglomeration import agglomerate
+from neuropil.decoding.agglomeration import settle
 from neuropil.decoding.multicut import multicut
 from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.watershed import supervoxels
@@ -23,6 +22,7 @@ Arrays = Mapping[str, np.ndarray]
 
 _AGREEMENT = 0.5  # of the smaller of two segments in an overlap, which must lie in the other
 _LEAST_SHARED = 20  # voxels
+_COLUMNS = ("edges", "total", "histogram")
 
 
 class Joining(ABC):
@@ -40,8 +40,13 @@ class Joining(ABC):
         return []
 
     @abstractmethod
-    def cluster(self, nodes: int, links: Iterable[Arrays]) -> np.ndarray:
-        """Each node's object, from links between nodes."""
+    def join(
+        self, links: Sequence[Arrays], unfinished: np.ndarray
+    ) -> tuple[np.ndarray, list[Arrays]]:
+        """Pairs (pair, 2) of ids that are one object, and the links that are yet to be decided.
+
+        These are the links of a group of blocks. Its `unfinished` ids have more beyond it.
+        """
 
 
 def _has_graph(model: Segmenter) -> TypeGuard[DenseModel]:
@@ -63,7 +68,7 @@ def usual_overlap(model: Segmenter) -> Shape:
 
 @dataclass(frozen=True)
 class ByRegionGraph(Joining):
-    """A block makes only its surest merges, which keeps the graph small. The rest are global."""
+    """One graph of all supervoxels. Each group of blocks passes on only what it cannot decide."""
 
     model: DenseModel
 
@@ -72,36 +77,47 @@ class ByRegionGraph(Joining):
         pieces, _ = _renumbered(supervoxels(wide, settings.seed_threshold)[own.slices])
         values = wide.values[:3, *own.slices]
         graph = RegionGraph.of(pieces, Affinities(values, NEAREST, wide.voxel_size))
-        whole = np.isin(graph.edges, _cut_off(pieces, own, block.core.shape)).sum(axis=1) == 0
-        sure = agglomerate(graph.with_edges(whole), self._quantile).cut(
-            (1 + settings.tuned_threshold) / 2
-        )
-        graph = graph.contracted(sure)
-        faces = {f"face{axis}": values[axis].take(0, axis) for axis in range(3)}
-        labels = sure.astype(np.uint32)[pieces]
-        return {"labels": labels, "count": sure.max(), **faces, **_stored(graph)}
+        clusters, graph = self._settle(graph, _cut_off(pieces, own, block.core.shape))
+        labels = clusters.astype(np.uint32)[pieces]
+        stored = {"labels": labels, "count": labels.max(), **_stored(graph)}
+        for axis in range(3):
+            stored[f"face{axis}"] = values[axis].take([0], axis)
+            stored[f"start{axis}"], stored[f"stop{axis}"] = (
+                labels.take([n], axis) for n in (0, -1)
+            )
+        return stored
 
-    @property
-    def _quantile(self) -> float | None:
-        settings = self.model.settings
-        return settings.quantile if settings.decoder == "quantile" else None
+    def _settle(self, graph: RegionGraph, unfinished: np.ndarray) -> tuple[np.ndarray, RegionGraph]:
+        decoder, threshold = self.model.settings.decoder, self.model.settings.tuned_threshold
+        if decoder != "multicut":
+            quantile = self.model.settings.quantile if decoder == "quantile" else None
+            return settle(graph, unfinished, threshold, quantile)
+        if len(unfinished):  # no part of a multicut is safe until all is known
+            return np.arange(graph.nodes), graph
+        return _from_first(multicut(graph, threshold)), graph.with_edges(np.zeros(0, int))
 
     def link(self, before: Arrays, after: Arrays, axis: int) -> Arrays:
-        ends = before["labels"].take(-1, axis).ravel(), after["labels"].take(0, axis).ravel()
-        nodes = int(max(before["count"], after["count"])) + 1
-        return _stored(RegionGraph.of_pairs(nodes, *ends, after[f"face{axis}"].ravel()))
+        shift = int(before["count"])
+        ends = before[f"stop{axis}"], after[f"start{axis}"] + np.uint32(shift)
+        graph = RegionGraph.of_pairs(shift + int(after["count"]) + 1, *ends, after[f"face{axis}"])
+        return {**_stored(graph), "edges": graph.edges - (0, shift)}
 
     def within(self, block: Arrays) -> list[Arrays]:
-        return [{name: block[name] for name in ("edges", "total", "histogram")}]
+        return [{name: block[name] for name in _COLUMNS}]
 
-    def cluster(self, nodes: int, links: Iterable[Arrays]) -> np.ndarray:
-        columns = zip(*((a["edges"], a["total"], a["histogram"]) for a in links), strict=True)
-        edges, total, histogram = map(np.concatenate, columns)
-        graph = RegionGraph(nodes, edges, histogram.sum(axis=1), total, histogram)
-        settings = self.model.settings
-        if settings.decoder == "multicut":
-            return multicut(graph, settings.tuned_threshold)
-        return agglomerate(graph, self._quantile).cut(settings.tuned_threshold)
+    def join(
+        self, links: Sequence[Arrays], unfinished: np.ndarray
+    ) -> tuple[np.ndarray, list[Arrays]]:
+        edges, total, histogram = (np.concatenate([a[name] for a in links]) for name in _COLUMNS)
+        if not len(edges):
+            return edges, []
+        ids, edges = np.unique(edges, return_inverse=True)
+        graph = RegionGraph(len(ids), edges, histogram.sum(axis=1), total, histogram)
+        clusters, graph = self._settle(graph, np.flatnonzero(np.isin(ids, unfinished)))
+        names = np.zeros(int(clusters.max()) + 1, ids.dtype)
+        names[clusters] = ids  # an unfinished id is alone in its cluster, and so keeps its name
+        pairs = np.stack([ids, names[clusters]], axis=1)[ids != names[clusters]]
+        return pairs, [{**_stored(graph), "edges": names[graph.edges]}]
 
 
 @dataclass(frozen=True)
@@ -129,17 +145,17 @@ class ByAgreement(Joining):
         agree = (shared > _AGREEMENT * np.minimum(*sizes)) & (shared >= _LEAST_SHARED)
         return {"edges": np.stack([first, second], axis=1)[agree & (first != 0) & (second != 0)]}
 
-    def cluster(self, nodes: int, links: Iterable[Arrays]) -> np.ndarray:
-        a, b = np.concatenate([np.zeros((0, 2), int), *(each["edges"] for each in links)]).T
-        graph = sparse.coo_array((np.ones(len(a), bool), (a, b)), (nodes, nodes))
-        return sparse.csgraph.connected_components(graph, directed=False)[1]
+    def join(
+        self, links: Sequence[Arrays], unfinished: np.ndarray
+    ) -> tuple[np.ndarray, list[Arrays]]:
+        return np.concatenate([each["edges"] for each in links]), []
 
 
 def _cut_off(pieces: np.ndarray, own: Box, outer: Shape) -> np.ndarray:
     """The ids at the faces beyond which another block lies."""
     faces = [pieces.take(0, axis) for axis in range(3) if own.start[axis]]
     faces += [pieces.take(-1, axis) for axis in range(3) if own.stop[axis] < outer[axis]]
-    return np.unique(np.concatenate([[0], *(face.ravel() for face in faces)]))
+    return np.unique(np.concatenate([np.zeros(0, int), *(face.ravel() for face in faces)]))
 
 
 def _renumbered(labels: np.ndarray) -> tuple[np.ndarray, int]:
@@ -148,5 +164,9 @@ def _renumbered(labels: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def _stored(graph: RegionGraph) -> Arrays:
-    histogram = graph.histogram.astype(np.uint32)
-    return {"edges": graph.edges, "total": graph.total, "histogram": histogram}
+    return {name: getattr(graph, name) for name in _COLUMNS}
+
+
+def _from_first(clusters: np.ndarray) -> np.ndarray:
+    """Renumbered so that node 0, which a block never uses, is in cluster 0."""
+    return np.where(clusters == clusters[0], 0, np.where(clusters == 0, clusters[0], clusters))

@@ -1,7 +1,7 @@
 """All that a worker needs to know of a block-wise run, and where its files go."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -72,6 +72,10 @@ class Plan:
     def result(self, stage: str, number: int) -> Path:
         """A task is done if this file exists."""
         return self.folder / stage / str(number // 1000) / f"{number}.npz"
+
+    def load(self, stage: str, number: int) -> Mapping[str, np.ndarray]:
+        """A task's arrays, each read on demand. There are none if the mask left its block out."""
+        return np.load(self.result(stage, number))
 
     def outer(self, number: int) -> Box:
         return self.grid[number].grow(self.overlap) & self.grid.box

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import zarr
 
 from neuropil.hardware import choose_device
 from neuropil.models.segmenter import Segmenter
+from neuropil.pipeline.blockwise.gathering import Gathering
 from neuropil.pipeline.blockwise.joining import Arrays, joining_for
 from neuropil.pipeline.blockwise.plan import Grid, Plan
 from neuropil.pipeline.checkpoints import load_model
@@ -51,11 +51,6 @@ def _save(plan: Plan, stage: str, number: int, arrays: Arrays) -> None:
         np.savez_compressed(draft, allow_pickle=False, **arrays)
 
 
-def _segments(plan: Plan, number: int) -> Arrays:
-    """Read on demand. Empty if the mask left the block out."""
-    return np.load(plan.result("segment", number))
-
-
 def segment(plan: Plan, number: int) -> None:
     if plan.result("segment", number).exists():  # Dask repeats what a lost worker had done
         return None
@@ -77,10 +72,10 @@ def _marked(mask: Volume, box: Box, extent: Shape) -> bool:
 
 
 def link(plan: Plan, number: int) -> None:
-    joining, after = joining_for(_model(plan), plan.overlap), _segments(plan, number)
+    joining, after = joining_for(_model(plan), plan.overlap), plan.load("segment", number)
     arrays: dict[str, np.ndarray] = {}
     for axis, other in plan.grid.before(number):
-        if after and (before := _segments(plan, other)):
+        if after and (before := plan.load("segment", other)):
             links = joining.link(before, after, axis)
             arrays |= {f"{axis}{name}": array for name, array in links.items()}
     _save(plan, "link", number, arrays)
@@ -88,23 +83,8 @@ def link(plan: Plan, number: int) -> None:
 
 def gather(plan: Plan, _: int) -> None:
     """The one task that sees all blocks, though none of their voxels."""
-    joining, numbers = joining_for(_model(plan), plan.overlap), range(len(plan.grid))
-    offsets = np.cumsum([0, *(int(_segments(plan, n).get("count", 0)) for n in numbers)])
-
-    def links() -> Iterator[Arrays]:
-        for number in numbers:
-            block, stored = _segments(plan, number), np.load(plan.result("link", number))
-            parts = [(number, each) for each in joining.within(block)] if block else []
-            for axis, other in plan.grid.before(number):
-                parts += [(other, {key[1:]: stored[key] for key in stored if key[0] == str(axis)})]
-            for first, part in parts:
-                if part:
-                    yield {**part, "edges": part["edges"] + offsets[[first, number]]}
-
-    ids = np.zeros(offsets[-1] + 1, np.uint64)
-    if offsets[-1]:
-        ids[1:] = np.unique(joining.cluster(len(ids), links())[1:], return_inverse=True)[1] + 1
-    for name, array in [("ids", ids), ("offsets", offsets)]:
+    gathering = Gathering(plan, joining_for(_model(plan), plan.overlap))
+    for name, array in [("ids", gathering.ids()), ("offsets", gathering.offsets)]:
         with atomic(plan.folder / f"{name}.npy") as draft:
             np.save(draft, array)
     _save(plan, "gather", 0, {})
@@ -117,7 +97,7 @@ def write(plan: Plan, number: int, grid: Grid) -> None:
     ids, offsets = (np.load(plan.folder / f"{name}.npy", "r") for name in ("ids", "offsets"))
     labels = np.zeros((small := scale.model_box(source)).shape, np.uint64)
     for other in plan.grid.touching(small):
-        if block := _segments(plan, other):
+        if block := plan.load("segment", other):
             shared = plan.grid[other] & small
             local = block["labels"][shared.relative_to(plan.grid[other]).slices]
             names = np.insert(ids[offsets[other] + 1 : offsets[other + 1] + 1], 0, 0)
