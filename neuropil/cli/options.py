@@ -1,5 +1,6 @@
 """Reading `option=value` arguments against a command's file in conf/."""
 
+import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from neuropil.errors import UserError, suggest
 
 _CONF = Path(__file__).parent.parent / "conf"
-_TEXT = r"[\w.]+=(?![\[{]).*[^a-zA-Z0-9_.+-]"
+_TEXT = r"[\w.]+=((?![\[{]).*[^a-zA-Z0-9_.+-]|[\[{].*[a-zA-Z]$)"
 
 
 def read_options(command: str, arguments: Sequence[str], paths: Collection[str]) -> dict[str, Any]:
@@ -61,16 +62,40 @@ def explaining_mistakes() -> Iterator[None]:
         raise UserError(message) from error
 
 
-def quote_paths(arguments: Sequence[str], paths: Collection[str]) -> list[str]:
-    """Keep Hydra's grammar from reading anything into the values of the options in `paths`."""
+def quote_paths(arguments: Sequence[str], paths: Collection[str], sweep: bool = False) -> list[str]:
+    """Keep Hydra's grammar from reading anything into the values of the options in `paths`.
 
-    def quote(argument: str) -> str:
-        name, _, value = argument.partition("=")
-        if name not in paths or re.fullmatch(r"""null|\[.*\]|'.*'|".*"|.*\$\{.*""", value):
-            return argument
-        return f"{name}={QuotedString(value, Quote.single).with_quotes()}"
+    The name of something that exists is taken as it is. In a sweep, other commas separate values.
+    """
 
-    return [quote(argument) for argument in arguments]
+    def quote(value: str) -> str:
+        if _exists(value) or ("${" in os.path.dirname(value) and _exists(os.path.dirname(value))):
+            value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+        elif re.fullmatch(r"\[[^'\"]+\]", value) and all(map(_is_listed, value[1:-1].split(","))):
+            return f"[{','.join(quote(each.strip()) for each in value[1:-1].split(','))}]"
+        elif re.fullmatch(r"""null|\[.*\]|'.*'|".*"|.*\$\{.*""", value):
+            return value
+        elif sweep and "," in value:
+            return ",".join(map(quote, value.split(",")))
+        return QuotedString(value, Quote.single).with_quotes()
+
+    pairs = (argument.partition("=") for argument in arguments)
+    return [
+        f"{name}={quote(value)}" if name in paths else name + mark + value
+        for name, mark, value in pairs
+    ]
+
+
+def _is_listed(item: str) -> bool:
+    return item.strip() == "null" or _exists(item.strip())
+
+
+def _exists(value: str) -> bool:
+    """A file or folder, perhaps with a key or hints."""
+    return any(
+        os.path.exists(os.path.expanduser(value[: end.start()]))
+        for end in re.finditer("[:@]|$", value)
+    )
 
 
 def resolve(config: DictConfig) -> dict[str, Any]:

@@ -14,18 +14,20 @@ from omegaconf import DictConfig
 
 from neuropil.cli.console import reporting
 from neuropil.cli.options import explaining_mistakes, quote_paths, resolve
+from neuropil.cli.own_configs import ignoring_byte_order_marks, with_own_experiment
 
 _PATHS = ["run_dir", "init", "earlier", "skeletons", "data.root"]
 _PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "labels", "mask")]
 
 
 def run(arguments: Sequence[str]) -> None:
-    if not {"-m", "--multirun"} & set(arguments):  # in a sweep, commas separate values
-        arguments = quote_paths(arguments, _PATHS)
+    sweep = bool({"-m", "--multirun"} & set(arguments))
+    arguments = with_own_experiment(quote_paths(arguments, _PATHS, sweep))
     with (
         mock.patch.object(sys, "argv", [sys.argv[0], *arguments]),  # Hydra reads nothing else
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # makes it raise rather than print
         explaining_mistakes(),
+        ignoring_byte_order_marks(),
     ):
         _job()
 

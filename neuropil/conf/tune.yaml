@@ -9,6 +9,7 @@ output: ???       # the new checkpoint
 mask: null        # non-zero where the labels are complete
 start: null       # [z,y,x] of a region
 size: null
+voxel_size: null  # [z,y,x] in nm; by default the files', or else the checkpoint's
 criterion: cremi_score
 decoders: [quantile, mean, multicut]  # for a model that gives boundaries or affinities
 device: auto

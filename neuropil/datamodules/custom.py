@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from neuropil.datamodules.base import StackDataModule
+from neuropil.datamodules.own_stacks import open_stack
 from neuropil.datamodules.stacks import Splits, Stack
 from neuropil.errors import UserError
-from neuropil.volumes import Box, VoxelSize, open_volume
-from neuropil.volumes.geometry import as_shape
+from neuropil.volumes import VoxelSize
+from neuropil.volumes.survey import warn_of_flaws
 
 Sources = str | list[str]
 
@@ -50,29 +49,9 @@ class Custom(StackDataModule):
                 f"data.{prefix}image names {len(images)} volumes. Give as many in "
                 f"data.{prefix}labels, and in data.{prefix}mask if there is one."
             )
-        return list(map(self._stack, images, labels, masks))
-
-    def _stack(self, image_source: str, labels_source: str, mask_source: str | None) -> Stack:
-        image, labels = open_volume(image_source), open_volume(labels_source)
-        voxel_size = self.voxel_size or image.voxel_size or labels.voxel_size
-        if voxel_size is None:
-            raise UserError(
-                f"{image.name} states no voxel size. Give it in nanometres, as in "
-                "data.voxel_size=[40,4,4] (z, y, x)."
-            )
-        if mask_source is None:
-            return Stack(image, labels, voxel_size)
-        mask = open_volume(mask_source)
-        stack = Stack(image, labels, voxel_size, mask)
-        known = [np.zeros(length, bool) for length in mask.shape]
-        for box in mask.box.blocks((16, 1024, 1024)):
-            part = mask.read(box) != 0
-            for along, span, others in zip(
-                known, box.slices, [(1, 2), (0, 2), (0, 1)], strict=True
-            ):
-                along[span] |= part.any(axis=others)
-        if not known[0].any():
-            raise UserError(f"{mask.name} is 0 everywhere. Make it 1 where labels are complete.")
-        # Cropping to the mask puts labelled voxels on both sides of the validation split.
-        used = list(map(np.flatnonzero, known))
-        return stack.crop(Box(as_shape(u[0] for u in used), as_shape(u[-1] + 1 for u in used)))
+        stacks = [
+            open_stack(*each, self.voxel_size) for each in zip(images, labels, masks, strict=True)
+        ]
+        for stack in stacks:
+            warn_of_flaws(stack.image)
+        return stacks

@@ -1,15 +1,18 @@
 """From the voxels in a file to those that a model sees, and back."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.survey import windows
 
 _WHOLE_SECTION = 2048  # larger sections are sampled, in 4 x 4 windows
 _WINDOW = 256
+_WHITES = (1, 255, 4095, 65535)
 
 
 @dataclass(frozen=True)
@@ -55,16 +58,26 @@ class Preprocessing:
         for slab in box.slabs(2**24 // n**2):
             wanted = self.file_box(slab)
             present = wanted & volume.box
-            grey = np.pad(_finite(volume, present), present.padding_to(wanted), mode="edge")
+            grey = np.pad(_greys(volume, present), present.padding_to(wanted), mode="edge")
             small = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
             mean, std = self._moments(volume, present)
             image[slab.relative_to(box).slices] = (small - mean) / std
-        return image
+        return np.nan_to_num(image, copy=False) if volume.dtype.kind == "f" else image
 
     def _moments(self, volume: Volume, box: Box) -> tuple[float | np.ndarray, float | np.ndarray]:
         if self.mean is None or self.std is None:
             return _section_moments(volume, box)
-        return self.mean, self.std
+        factor = grey_factor(volume, self.mean)
+        return self.mean * factor, self.std * factor
+
+    def for_voxels(self, size: VoxelSize) -> "Preprocessing":
+        """With the `downscale` that brings pixels of this size nearest to the model's."""
+        z, y, x = self.model_voxel_size
+        ratio = math.sqrt(y * x / (size.y * size.x))
+        n = min(
+            {max(1, math.floor(ratio)), math.ceil(ratio)}, key=lambda n: abs(math.log(n / ratio))
+        )
+        return replace(self, voxel_size=VoxelSize(z, y / n, x / n), downscale=n)
 
     def shrink(self, labels: np.ndarray) -> np.ndarray:
         """Labels or a mask at the model's scale."""
@@ -76,14 +89,27 @@ class Preprocessing:
             return array
         _, rows, columns = box.relative_to(self.file_box(self.model_box(box))).slices
         y, x = (np.arange(span.start, span.stop) // self.downscale for span in (rows, columns))
-        return array.take(y, axis=-2).take(x, axis=-1)
+        return array.take(x, axis=-1).take(y, axis=-2)
 
 
-def _finite(volume: Volume, box: Box) -> np.ndarray:
+def grey_factor(volume: Volume, mean: float) -> float:
+    """From the usual range in which `mean` lies to the image's: 257 from 8 to 16 bits."""
+    own = next((white for white in _WHITES if 0 < mean <= white), None)
+    if own is None or (own == 255 and volume.dtype == np.uint8):
+        return 1.0
+    whole = replace(volume, region=None)  # the same for every part of it
+    greys = np.concatenate([_greys(whole, box) for box in windows(whole, 3)])
+    if not (greys := greys[greys > 0]).size:
+        return 1.0
+    return min(
+        (white / own for white in _WHITES), key=lambda f: abs(math.log(greys.mean() / mean / f))
+    )
+
+
+def _greys(volume: Volume, box: Box) -> np.ndarray:
+    """With NaN for all that is not finite."""
     grey = volume.read(box).astype(np.float32)
-    if volume.dtype.kind == "f" and not np.isfinite(grey).all():
-        raise UserError(f"{volume.name} holds NaN or infinite values. Replace them with a grey.")
-    return grey
+    return np.where(np.isfinite(grey), grey, np.nan) if volume.dtype.kind == "f" else grey
 
 
 def _section_moments(volume: Volume, box: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -95,11 +121,17 @@ def _section_moments(volume: Volume, box: Box) -> tuple[np.ndarray, np.ndarray]:
         return [(a, a + _WINDOW) for a in np.linspace(0, length - _WINDOW, 4, dtype=int)]
 
     windows = [(y, x) for y in spans(volume.shape[1]) for x in spans(volume.shape[2])]
-    moments = []
+    moments: list[tuple[float, float]] = []
     for first in range(box.start[0], box.stop[0], 16):
         depths = (first, min(first + 16, box.stop[0]))
         boxes = [Box(*map(as_shape, zip(depths, y, x, strict=True))) for y, x in windows]
-        grey = np.hstack([_finite(volume, each).reshape(each.shape[0], -1) for each in boxes])
-        moments += [(section.mean(dtype=float), section.std(dtype=float)) for section in grey]
+        grey = np.hstack([_greys(volume, each).reshape(each.shape[0], -1) for each in boxes])
+        moments += map(_moments_of, grey)
     mean, std = np.array(moments, np.float32).T[..., None, None]
     return mean, np.where(std > 0, std, 1)  # a blank section becomes 0
+
+
+def _moments_of(greys: np.ndarray) -> tuple[float, float]:
+    if np.isnan(greys.sum()):
+        greys = greys[~np.isnan(greys)]
+    return (greys.mean(dtype=float), greys.std(dtype=float)) if greys.size else (0, 0)

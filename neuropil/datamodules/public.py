@@ -1,17 +1,16 @@
 """Public datasets: their files, voxel sizes and splits. docs/data.md gives their credits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
-
-import numpy as np
 
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.downloads import RemoteFile, fetch
 from neuropil.datamodules.stacks import Splits, Stack
-from neuropil.volumes import Volume, VoxelSize, open_volume
-from neuropil.volumes.derived import map_ids, transformed
+from neuropil.volumes import VoxelSize, open_volume
+from neuropil.volumes.derived import map_ids
+from neuropil.volumes.truth import known_voxels
 
 _SHA256 = {
     "snemi3d": "5b130a24d9eb23d972fede0f1a403bc05f6808b361cfa22eff23b930b12f0615",
@@ -124,9 +123,7 @@ class CREMI(PublicDataModule):
     @staticmethod
     def _stack(path: Path) -> Stack:
         stack = _keyed_stack(path, _CREMI_IMAGE, _CREMI_LABELS, VoxelSize(40, 4, 4))
-        # CREMI keeps the few highest ids for voxels that have no label.
-        known: Volume = transformed(stack.labels, lambda ids: ids < 2**64 - 3, np.dtype(bool))
-        return Stack(stack.image, stack.labels, stack.voxel_size, known)
+        return replace(stack, mask=known_voxels(stack.labels))
 
 
 def _keyed_stack(path: Path, image: str, labels: str, voxel_size: VoxelSize) -> Stack:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from neuropil.errors import UserError
 from neuropil.metrics import Conventions, SkeletonScores
 from neuropil.metrics.nri import nri
@@ -14,9 +16,11 @@ from neuropil.report.page import Comparison, render_report
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
 from neuropil.volumes.atomic import check_new_file, write_text
 from neuropil.volumes.derived import map_ids
+from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.points import ids_at
 from neuropil.volumes.skeletons import SkeletonUnit, read_skeletons, skeletonise
 from neuropil.volumes.synapses import read_terminals
+from neuropil.volumes.truth import known_voxels, open_labels, place_of
 
 _FROM_TRUTH = ("truth", "true")
 
@@ -55,10 +59,20 @@ def evaluate(job: Evaluation) -> str:
         raise UserError("line_search=true gives no report, skeleton scores or NRI. Leave them out.")
     if job.voxel_size and not job.voxel_size.is_valid:
         raise UserError(f"voxel_size must be positive, not {job.voxel_size}.")
-    prediction = open_volume(job.prediction)
-    image, mask, truth = (
-        _aligned(job, name, prediction) for name in (job.image, job.mask, job.truth)
-    )
+    prediction, truth = open_volume(job.prediction), open_labels(job.truth) if job.truth else None
+    image, mask = (open_volume(name) if name else None for name in (job.image, job.mask))
+    if (
+        truth
+        and truth.shape != prediction.shape
+        and _own_place(truth, prediction)
+        and not job.start
+    ):
+        prediction, truth = _shared(prediction, truth)
+    image, mask, truth = (_aligned(job, each, prediction) for each in (image, mask, truth))
+    if truth and math.prod(truth.shape) <= math.prod(prediction.shape):
+        place_of(truth, prediction)  # explains unequal shapes
+    if truth and (truth.dtype.kind in "if" or truth.unlabelled != "auto"):
+        mask = known_voxels(truth, mask)
     if image and image.shape != prediction.shape:
         raise UserError(f"{image.name} has shape {image.shape}, not {prediction.shape}.")
     voxel_size = job.voxel_size or (truth and truth.voxel_size) or prediction.voxel_size
@@ -103,11 +117,30 @@ def _origin(job: Evaluation, prediction: Volume) -> Shape:
     return job.start or prediction.start or (0, 0, 0)
 
 
-def _aligned(job: Evaluation, source: str | None, prediction: Volume) -> Volume | None:
+def _own_place(truth: Volume, prediction: Volume) -> Shape | None:
+    """Where the truth lies, if it says so: by its offset, or as an export of a region."""
+    smaller = math.prod(truth.shape) < math.prod(prediction.shape)
+    return truth.offset or (truth.start if smaller else None)
+
+
+def _shared(prediction: Volume, truth: Volume) -> tuple[Volume, Volume]:
+    """Both where they overlap, if the truth covers only a part of the image."""
+    start = prediction.start or (0, 0, 0)
+    places = (
+        Box.of(prediction.shape, prediction.offset or start),
+        Box.of(truth.shape, _own_place(truth, prediction) or start),
+    )
+    if 0 in (both := places[0] & places[1]).shape:
+        raise UserError(f"{prediction.name} lies in {places[0]}, but {truth.name} in {places[1]}.")
+    inner = both.relative_to(places[0])
+    moved = replace(prediction.crop(inner), start=as_shape(np.add(start, inner.start)))
+    return moved, truth.crop(both.relative_to(places[1]))
+
+
+def _aligned(job: Evaluation, volume: Volume | None, prediction: Volume) -> Volume | None:
     """The part of a volume that the prediction covers."""
-    volume = open_volume(source) if source else None
     start = job.start or prediction.start
-    if volume and start and volume.shape != prediction.shape:
+    if volume and start and math.prod(volume.shape) > math.prod(prediction.shape):
         return volume.crop(Box.within(volume.shape, start, prediction.shape))
     return volume
 

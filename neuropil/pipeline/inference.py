@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,13 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.hardware import Precision, choose_device
 from neuropil.models.segmenter import Segmenter
+from neuropil.pipeline.adapting import adapt_greys, adapt_scale
 from neuropil.pipeline.blockwise.engine import Engine
 from neuropil.pipeline.building import apply_settings, build_model, locate, parse
 from neuropil.pipeline.checkpoints import load_cues, load_model
-from neuropil.report.overlays import central_plane
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.location import Location
+from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.volume import ArrayLike
 from neuropil.volumes.writing import DEFAULT_KEY, check_output, spool
 
@@ -48,6 +49,10 @@ class Inference:
     trust: bool
     overwrite: bool
 
+    def __post_init__(self) -> None:
+        if self.voxel_size and not self.voxel_size.is_valid:
+            raise UserError(f"voxel_size must be positive, not {self.voxel_size}.")
+
 
 def infer(config: Mapping[str, Any]) -> None:
     """Options that `Inference` lacks belong to the model: its settings, and its maps."""
@@ -62,13 +67,15 @@ def infer(config: Mapping[str, Any]) -> None:
     volume = open_volume(job.input)
     box = Box.within(volume.shape, job.start, job.size)
     outputs = _check_outputs({DEFAULT_KEY: job.output, **maps}, job)
-    trained = model.preprocessing.voxel_size if job.checkpoint or job.cues else None
-    voxel_size = _voxel_size(volume, job.voxel_size, trained)
-    _apply_grey_values(model, job, volume.crop(box))
-    notes = {
-        "start": list(box.start),
-        "voxel_size_assumed": not (job.voxel_size or volume.voxel_size),
-    }
+    stated = job.voxel_size or volume.voxel_size
+    if trained := bool(job.checkpoint or job.cues):
+        adapt_scale(model, volume.name, stated)
+    voxel_size = stated or (model.preprocessing.voxel_size if trained else None)
+    adapt_greys(model, volume.crop(box), job.mean, job.std)
+    warn_of_flaws(volume.crop(box))
+    notes: dict[str, Any] = {"start": list(box.start), "voxel_size_assumed": not stated}
+    if voxel_size and volume.offset:
+        notes["offset"] = (np.add(volume.offset, box.start) * voxel_size).tolist()
 
     if job.engine.cuts(model, box, masked=bool(job.mask)):
         if maps:
@@ -125,24 +132,6 @@ def _segmented(
         yield {**result.maps, DEFAULT_KEY: result.labels}
 
 
-def _apply_grey_values(model: Segmenter, job: Inference, region: Volume) -> None:
-    """A model with fixed grey values finds nothing in an image of another range."""
-    if job.mean is not None or job.std is not None:
-        if job.mean is None or job.std is None:
-            raise UserError("Give both mean and std, or neither.")
-        model.preprocessing = replace(model.preprocessing, mean=job.mean, std=job.std)
-    mean, std = model.preprocessing.mean, model.preprocessing.std
-    if mean is None or std is None:
-        return
-    sample = region.read(central_plane(region, 0)).astype(float)
-    if abs(sample.mean() - mean) > 3 * std or sample.std() > 5 * std:
-        log.warning(
-            "The model expects grey values of %g +- %g, but the middle section of %s has %.3g +- "
-            "%.3g. If that is typical, give those as mean= and std=.",
-            *(mean, std, region.name, sample.mean(), sample.std()),
-        )
-
-
 def _check_outputs(destinations: Mapping[str, str], job: Inference) -> dict[str, Location]:
     outputs = {name: check_output(text, job.overwrite, name) for name, text in destinations.items()}
     source = Location.parse(job.input)
@@ -158,21 +147,3 @@ def _check_outputs(destinations: Mapping[str, str], job: Inference) -> dict[str,
 
 def _address(location: Location) -> Path:
     return location.path.resolve() / (location.key or "")
-
-
-def _voxel_size(
-    volume: Volume, given: VoxelSize | None, trained: VoxelSize | None
-) -> VoxelSize | None:
-    if given and not given.is_valid:
-        raise UserError(f"voxel_size must be positive, not {given}.")
-    size = given or volume.voxel_size
-    if trained is None:
-        return size
-    if size is None:
-        log.info("%s states no voxel size; taking the model's, %s", volume.name, trained)
-    elif not np.allclose(size, trained, rtol=0.2):
-        log.warning(
-            "%s has voxels of %s, but the model was trained on %s. Expect more errors.",
-            *(volume.name, size, trained),
-        )
-    return size or trained

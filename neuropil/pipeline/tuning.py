@@ -8,11 +8,12 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from neuropil.datamodules.stacks import Stack
+from neuropil.datamodules.own_stacks import open_stack
 from neuropil.decoding.decoders import Decoder
 from neuropil.errors import UserError
 from neuropil.hardware import choose_device
 from neuropil.models.dense import DenseModel
+from neuropil.pipeline.adapting import adapt_scale
 from neuropil.pipeline.building import apply_settings, parse
 from neuropil.pipeline.checkpoints import load_model, read_checkpoint, save_model
 from neuropil.pipeline.scoring import (
@@ -23,8 +24,9 @@ from neuropil.pipeline.scoring import (
     summarise,
     tune,
 )
-from neuropil.volumes import Box, Shape, open_volume
+from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.atomic import check_new_file
+from neuropil.volumes.survey import warn_of_flaws
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +42,7 @@ class Tuning:
     mask: str | None
     start: Shape | None
     size: Shape | None
+    voxel_size: VoxelSize | None
     criterion: Criterion
     decoders: Annotated[list[Decoder], Field(min_length=1)]
     device: str
@@ -53,10 +56,17 @@ def tune_checkpoint(config: Mapping[str, Any]) -> None:
     check_new_file(output := Path(job.output).expanduser(), job.overwrite)
     model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))
     apply_settings(model, {k: v for k, v in config.items() if k not in shared}, also_known=shared)
-    image, mask = open_volume(job.image), open_volume(job.mask) if job.mask else None
-    voxel_size = image.voxel_size or model.preprocessing.voxel_size
-    stack = Stack(image, open_volume(job.labels), voxel_size, mask)
-    stack = stack.crop(Box.within(image.shape, job.start, job.size))
+    stack = open_stack(
+        job.image, job.labels, job.mask, job.voxel_size, model.preprocessing.voxel_size
+    )
+    if job.start or job.size:
+        labelled = Box.of(stack.image.shape, stack.origin)
+        box = Box.within(open_volume(job.image).shape, job.start, job.size) & labelled
+        if 0 in box.shape:
+            raise UserError(f"The region holds no label. They lie in {labelled}.")
+        stack = stack.crop(box.relative_to(labelled))
+    adapt_scale(model, job.image, stack.voxel_size)
+    warn_of_flaws(stack.image)
     stack.load(model.preprocessing)  # a flaw should show now
     stacks = [stack.with_skeletons() if job.criterion in SKELETON_CRITERIA else stack]
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy import ndimage
 
 from neuropil.errors import UserError
 from neuropil.volumes.geometry import Box, Shape, as_shape
@@ -11,25 +13,29 @@ from neuropil.volumes.volume import Volume
 
 
 @dataclass(frozen=True)
-class _Transformed:
-    source: Volume
-    function: Callable[[np.ndarray], np.ndarray]
+class _Computed:
+    shape: Shape
     dtype: np.dtype
-
-    @property
-    def shape(self) -> Shape:
-        return self.source.shape
+    read: Callable[[Box], np.ndarray]
 
     def __getitem__(self, spans: tuple[slice, ...]) -> np.ndarray:
-        box = Box(as_shape(span.start for span in spans), as_shape(span.stop for span in spans))
-        return self.function(self.source.read_ids(box))
+        return self.read(Box(as_shape(s.start for s in spans), as_shape(s.stop for s in spans)))
 
 
-def transformed(
-    labels: Volume, function: Callable[[np.ndarray], np.ndarray], dtype: np.dtype
-) -> Volume:
-    """A view of `labels` with `function` applied to each id."""
-    return Volume(_Transformed(labels, function, dtype), labels.name, labels.voxel_size)
+def computed(like: Volume, read: Callable[[Box], np.ndarray], dtype: type) -> Volume:
+    """A volume of the same shape and place, whose voxels `read` gives."""
+    array = _Computed(like.shape, np.dtype(dtype), read)
+    return Volume(array, like.name, like.voxel_size, offset=like.offset)
+
+
+def connected_objects(mask: Volume, of_zero: bool) -> Volume:
+    """An id for each connected piece of a binary volume. The first read loads all of it."""
+
+    @cache
+    def whole() -> np.ndarray:
+        return ndimage.label((mask.read_ids() == 0) == of_zero)[0]
+
+    return computed(mask, lambda box: whole()[box.slices], np.uint32)
 
 
 def map_ids(labels: Volume, table: Volume) -> Volume:
@@ -39,8 +45,9 @@ def map_ids(labels: Volume, table: Volume) -> Volume:
     rows = table.read_ids()[0]
     old, new = rows[np.argsort(rows[:, 0])].T.copy()
 
-    def look_up(ids: np.ndarray) -> np.ndarray:
+    def look_up(box: Box) -> np.ndarray:
+        ids = labels.read_ids(box)
         row = np.searchsorted(old, ids).clip(max=len(old) - 1)
         return np.where(old[row] == ids, new[row], 0)
 
-    return transformed(labels, look_up, np.dtype(np.uint64))
+    return computed(labels, look_up, np.uint64)

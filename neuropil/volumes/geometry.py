@@ -15,13 +15,23 @@ Shape = tuple[int, int, int]
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "\\u00b5m": 1e3, "mm": 1e6, "å": 0.1}
 _NANOMETRES |= {"nanometer": 1.0, "micrometer": 1e3, "micron": 1e3, "millimeter": 1e6}
-_NANOMETRES |= {"angstrom": 0.1}
+_NANOMETRES |= {"angstrom": 0.1, "nanometre": 1.0, "micrometre": 1e3, "m": 1e9, "meter": 1e9}
 
 
 def as_shape(values: Iterable[int]) -> Shape:
     """Three plain integers."""
     z, y, x = values
     return int(z), int(y), int(x)
+
+
+def nanometres(lengths: Sequence[float], units: Sequence[str]) -> list[float] | None:
+    """A file's last three lengths, or None if they are none."""
+    try:
+        pairs = zip(lengths[-3:], units[-3:], strict=True)
+        z, y, x = (round(float(n) * _NANOMETRES[u.lower().removesuffix("s")], 6) for n, u in pairs)
+    except (KeyError, TypeError, ValueError, IndexError):
+        return None
+    return [z, y, x]
 
 
 def paired_slices(offset: Sequence[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
@@ -43,12 +53,8 @@ class VoxelSize(NamedTuple):
     @classmethod
     def from_metadata(cls, sizes: Sequence[float], units: Sequence[str]) -> "VoxelSize | None":
         """What a file's last three sizes mean, or None if they are not lengths."""
-        try:
-            pairs = zip(sizes[-3:], units[-3:], strict=True)
-            size = cls(*(round(float(s) * _NANOMETRES[u.lower()], 6) for s, u in pairs))
-        except (KeyError, TypeError, ValueError, IndexError):
-            return None
-        return size if size.is_valid else None
+        size = (lengths := nanometres(sizes, units)) and cls(*lengths)
+        return size if size and size.is_valid else None
 
     @property
     def is_valid(self) -> bool:

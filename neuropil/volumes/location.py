@@ -3,10 +3,11 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from neuropil.errors import UserError, suggest
+from neuropil.volumes.hints import SUFFIX
 
 HDF5_SUFFIXES = (".h5", ".hdf", ".hdf5")
 TIFF_SUFFIXES = (".tif", ".tiff")
@@ -20,12 +21,16 @@ class Location:
 
     path: Path
     key: str | None = None
+    hints: str = ""
+    """As typed: @axes=xyz@invert=true"""
 
     @classmethod
     def parse(cls, text: "str | os.PathLike[str]") -> "Location":
         text = os.path.expanduser(text)
         if os.path.exists(text):
             return cls(Path(text))
+        if (hints := SUFFIX.search(text)) and hints[0]:
+            return replace(cls.parse(text[: hints.start()]), hints=hints[0])
         if match := _KEYED.fullmatch(text):
             return cls(Path(match[1]), match[2].strip("/") or None)
         path, _, key = text.rpartition(":")
@@ -34,6 +39,9 @@ class Location:
     @property
     def suffix(self) -> str:
         return self.path.suffix.lower()
+
+    def absolute(self) -> "Location":
+        return replace(self, path=self.path.resolve())
 
     def beside(self, suffix: str) -> Path:
         """A name next to the file, for what belongs to this one array of it."""
@@ -54,4 +62,4 @@ class Location:
         return self.key or keys[0]
 
     def __str__(self) -> str:
-        return f"{self.path}:{self.key}" if self.key else str(self.path)
+        return (f"{self.path}:{self.key}" if self.key else str(self.path)) + self.hints

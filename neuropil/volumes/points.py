@@ -44,6 +44,8 @@ def read_columns(
         if named := set(names) <= set(headings := list(map(spelling, row))):
             columns, rows = [headings.index(name) for name in names], rows[index + 1 :]
             break
+    while not named and len(rows) > 1 and _is_title(rows[0][1]):
+        rows = rows[1:]
     table = []
     for line, row in rows:
         try:
@@ -58,6 +60,11 @@ def read_columns(
     if not table:
         raise UserError(f"{path} holds no {thing}s.")
     return np.array(table)
+
+
+def _is_title(row: list[str]) -> bool:
+    """Words in the first cell alone. A row of unknown headings might mean another order."""
+    return not any(row[1:]) and any(map(str.isalpha, row[0]))
 
 
 def ids_at(labels: Volume, voxels: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A volume that is read only where asked."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,6 +10,10 @@ import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.volumes.geometry import Box, Shape, VoxelSize, as_shape
+from neuropil.volumes.hints import Unlabelled
+from neuropil.volumes.limits import MOST_VOXELS, check_fits
+
+_RESERVED = 2**64 - 3  # CREMI keeps this id and those above it for voxels that have no label
 
 
 class ArrayLike(Protocol):
@@ -34,11 +39,19 @@ class Volume:
     region: Box | None = None
     start: Shape | None = None
     """For an output of `infer.py`: where `array` lies in the input."""
+    offset: Shape | None = None
+    """Where `array` lies among its sister volumes, in voxels, as in CREMI's files."""
+    ids: ArrayLike | None = None
+    """The same voxels as ids, if those are not the grey values: colours, say."""
+    unlabelled: Unlabelled = "auto"
+    """Which values mark voxels whose object is not known."""
 
     def __post_init__(self) -> None:
         shape = self.array.shape
         if len(shape) < 2 or 0 in shape or sum(n > 1 for n in shape) > 3:
             raise UserError(f"{self.name} has shape {shape}. Give one channel, as (z, y, x).")
+        if math.prod(shape) > MOST_VOXELS:
+            raise UserError(f"{self.name} claims the shape {shape}. Its header must be damaged.")
         if self.dtype.kind not in "buif":
             raise UserError(f"{self.name} holds {self.dtype}. Give a volume of numbers.")
 
@@ -72,22 +85,56 @@ class Volume:
 
     def read(self, box: Box | None = None) -> np.ndarray:
         """The voxels in `box`, or all of them."""
-        region = self.crop(box or self.box).region
-        assert region is not None
-        index: list[int | slice] = [0] * len(self.array.shape)
-        for axis, span in zip(reversed(self._axes), reversed(region.slices), strict=False):
-            index[axis] = span
-        with reading(self.name):
-            return np.asarray(self.array[tuple(index)], self.dtype).reshape(region.shape)
+        return self._read(self.array, box)
 
     def read_ids(self, box: Box | None = None) -> np.ndarray:
-        """The voxels in `box` as unsigned 64-bit object ids."""
-        values = self.read(box)
-        if values.dtype.kind == "f" and (np.mod(values, 1) != 0).any():
-            raise UserError(f"{self.name} holds fractions, not object ids. Is it an image?")
-        if values.dtype.kind in "if" and values.min() < 0:
-            raise UserError(f"{self.name} holds negative ids. Use 0 for 'no object'.")
+        """The voxels in `box` as unsigned 64-bit object ids. Unlabelled ones are 0."""
+        values = self._read(self.array if self.ids is None else self.ids, box)
+        if (unknown := self._unknown(values)) is not None:
+            values = np.where(unknown, False, values)
+        if values.dtype.kind == "f":
+            if (np.mod(values, 1) != 0).any():
+                raise UserError(f"{self.name} holds fractions, not object ids. Is it an image?")
+            if values.max() > 2.0 ** (np.finfo(values.dtype).nmant + 1):
+                raise UserError(
+                    f"{self.name} holds ids up to {values.max():g}, which {values.dtype} cannot "
+                    "tell apart. Save the labels as integers."
+                )
+            values = values.astype(np.int64)
         return values.astype(np.uint64, copy=False)
+
+    def read_known(self, box: Box | None = None) -> np.ndarray:
+        """Whether each voxel in `box` is labelled, if only as lying between objects."""
+        values = self._read(self.array if self.ids is None else self.ids, box)
+        unknown = self._unknown(values)
+        return np.ones(values.shape, bool) if unknown is None else ~unknown
+
+    def _unknown(self, values: np.ndarray) -> np.ndarray | None:
+        if self.unlabelled == "cremi":
+            return values >= _RESERVED
+        if isinstance(self.unlabelled, int):
+            return ~(values >= 0) | (values == self.unlabelled)
+        if self.unlabelled == "none" or values.dtype.kind in "bu" or values.min() >= 0:
+            return None
+        unknown = ~(values >= 0)  # NaN too
+        if self.unlabelled == "auto" and len(np.unique(values[unknown])) > 3:
+            raise UserError(
+                f"{self.name} holds many negative values. Is it an image? If they are ids, add "
+                "@unlabelled=none to its name; if they mark what is not labelled, "
+                "@unlabelled=negative."
+            )
+        return unknown
+
+    def _read(self, array: ArrayLike, box: Box | None) -> np.ndarray:
+        region = self.crop(box or self.box).region
+        assert region is not None
+        index: list[int | slice] = [0] * len(array.shape)
+        for axis, span in zip(reversed(self._axes), reversed(region.slices), strict=False):
+            index[axis] = span
+        dtype = np.dtype(array.dtype).newbyteorder("=")
+        check_fits(self.name, region.shape, dtype)
+        with reading(self.name):
+            return np.asarray(array[tuple(index)], dtype).reshape(region.shape)
 
 
 def copy_slabs(source: ArrayLike, target: Any, depth: int) -> None:

@@ -26,6 +26,8 @@ def check_output(
 ) -> Location:
     """Where a volume would be written. Fails if that is impossible or would lose data."""
     location = Location.parse(destination)
+    if location.hints:
+        raise UserError(f"{location.hints} tells how to read a file. Leave it out of an output.")
     if location.key and {"", ".", ".."} & set(location.key.split("/")):
         raise UserError(f"{location.key} is no valid dataset name. Choose another.")
     if location.suffix in HDF5_SUFFIXES:

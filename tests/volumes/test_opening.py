@@ -119,14 +119,10 @@ def test_a_damaged_file_is_named(name, tmp_path):
         open_volume(tmp_path / name)
 
 
-def test_a_section_of_another_size_is_named(tmp_path):
-    png_folder(tmp_path, IMAGE)
-    (tmp_path / "section 7.png").write_bytes(imagecodecs.png_encode(IMAGE[0, :5]))
-    with pytest.raises(UserError, match=r"section 7\.png"):
-        open_volume(tmp_path).read()
-
-
-@pytest.mark.parametrize(("value", "cause"), [(0.5, "fractions"), (-1, "negative")])
-def test_values_that_are_no_ids_are_refused(value, cause):
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [([0.5], "fractions"), ([-1, -2, -3, -4], "@unlabelled="), (np.float32([2**25]), "integers")],
+)
+def test_values_that_are_no_ids_are_refused(values, cause):
     with pytest.raises(UserError, match=cause):
-        Volume(np.full((2, 2, 2), value)).read_ids()
+        Volume(np.array([values])).read_ids()

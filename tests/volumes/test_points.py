@@ -24,3 +24,8 @@ def test_a_line_that_is_no_point_is_named(line, tmp_path):
     (tmp_path / "a.csv").write_text(f"1,2,3\n{line}\n")
     with pytest.raises(UserError, match="Line 2"):
         read_points(tmp_path / "a.csv")
+
+
+def test_a_title_above_bare_numbers_is_passed_over(tmp_path):
+    (tmp_path / "a.csv").write_text("Seeds of 3 May;;\r\n1;2;3\r\n", "utf-8-sig")
+    assert read_points(tmp_path / "a.csv").tolist() == [[1, 2, 3]]

@@ -111,3 +111,10 @@ def test_a_skeleton_runs_along_the_middle_of_its_object():
     assert len(set(zip(ids, skeletons.owners, strict=True))) == len(set(ids)) == 2
     assert 1500 < skeletons.lengths[ids[skeletons.edges[:, 0]] == 2**63].sum() < 2100
     assert np.array_equal(skeletons.look_up(Volume(np.roll(labels, 2, axis=1))), ids)
+
+
+def test_an_swc_from_a_spreadsheet_with_a_title_and_decimal_commas(tmp_path):
+    rows = ["My neuron 7", "n;type;x;y;z;r;parent", "1;0;1,5;2;3;1;-1", "2;0;4,5;5;6;1;1"]
+    (tmp_path / "a.swc").write_text("\r\n".join(rows), "utf-8-sig")
+    nodes = read_skeletons(tmp_path / "a.swc", VoxelSize(1000, 1000, 1000)).nodes
+    assert nodes.tolist() == [[3, 2, 1.5], [6, 5, 4.5]]

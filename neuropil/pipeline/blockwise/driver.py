@@ -126,8 +126,7 @@ def _plan(model: Segmenter, request: Request, engine: Engine) -> tuple[Plan, dic
 
 
 def _absolute(source: str) -> str:
-    location = Location.parse(source)
-    return str(Location(location.path.resolve(), location.key))
+    return str(Location.parse(source).absolute())
 
 
 def _changed_at(path: Path) -> int:

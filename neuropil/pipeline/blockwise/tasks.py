@@ -32,6 +32,12 @@ def _model(plan: Plan) -> Segmenter:
     return model
 
 
+@lru_cache(2)
+def _opened(_: Plan, source: str) -> Volume:
+    """Once a run, for a folder of sections takes long to open."""
+    return open_volume(source)
+
+
 @cache
 def claim_gpu(count: int) -> tuple[int, filelock.BaseFileLock | None]:
     """One that no other worker of this host holds, if there is any. The lock ends with us."""
@@ -54,10 +60,10 @@ def _save(plan: Plan, stage: str, number: int, arrays: Arrays) -> None:
 def segment(plan: Plan, number: int) -> None:
     if plan.result("segment", number).exists():  # Dask repeats what a lost worker had done
         return None
-    model, image = _model(plan), open_volume(plan.input)
+    model, image = _model(plan), _opened(plan, plan.input)
     own, outer = plan.grid[number], plan.outer(number)
     covered = model.preprocessing.file_box(own) & image.box
-    if plan.mask and not _marked(open_volume(plan.mask), covered, image.shape):
+    if plan.mask and not _marked(_opened(plan, plan.mask), covered, image.shape):
         return _save(plan, "segment", number, {})
     block = model.read_block(image, model.preprocessing.file_box(outer) & image.box)
     with model.predicting():

@@ -7,24 +7,27 @@ from typing import Any
 import h5py
 import hdf5plugin  # noqa: F401  (registers Blosc, Zstandard and other filters)
 
-from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
+from neuropil.volumes.formats.stored import Stored
 from neuropil.volumes.geometry import VoxelSize
+from neuropil.volumes.limits import check_claim, check_fits
 from neuropil.volumes.location import Location
-from neuropil.volumes.volume import ArrayLike, Volume, copy_slabs
+from neuropil.volumes.volume import ArrayLike, copy_slabs
 
 
 def is_hdf5(path: Path) -> bool:
     return bool(h5py.is_hdf5(path))
 
 
-def open_hdf5(location: Location) -> Volume:
+def open_hdf5(location: Location) -> Stored:
     file = h5py.File(location.path, "r")
     dataset = file.get(location.key) if location.key else None
     if not isinstance(dataset, h5py.Dataset):
         dataset = file[location.choose_key(_volume_keys(file))]
-    return Volume(
-        dataset, str(location), stated_voxel_size(dataset.attrs), start=stated_start(dataset.attrs)
-    )
+    if not (dataset.is_virtual or dataset.external):  # a chunk that is all 0 may be left out
+        stored = location.path.stat().st_size
+        check_claim(str(location), dataset.shape, dataset.dtype, stored, ratio=10**7)
+    check_fits(str(location), dataset.chunks or (), dataset.dtype)
+    return Stored.described(dataset, dataset.attrs)
 
 
 def _volume_keys(file: h5py.File) -> list[str]:

@@ -7,20 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from neuropil.volumes.formats.stored import Stored
+from neuropil.volumes.limits import check_claim, check_fits
 from neuropil.volumes.location import Location
-from neuropil.volumes.volume import Volume
 
 
-def open_npy(path: Path) -> Volume:
-    return Volume(np.load(path, mmap_mode="r"), str(path))
+def open_npy(path: Path) -> Stored:
+    return Stored(np.load(path, mmap_mode="r"))
 
 
-def open_npz(location: Location) -> Volume:
+def open_npz(location: Location) -> Stored:
     with zipfile.ZipFile(location.path) as archive:
         names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
     members = {name: _Member(location.path, name) for name in names}
     key = location.choose_key([name for name in names if len(members[name].shape) >= 2])
-    return Volume(members[key], str(location))
+    member = members[key]
+    check_claim(str(location), member.shape, member.dtype, location.path.stat().st_size)
+    check_fits(str(location), member.shape, member.dtype)
+    return Stored(member)
 
 
 class _Member:

@@ -1,17 +1,18 @@
 """Zarr v2 and v3 stores, plain or OME-Zarr."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
-from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
-from neuropil.volumes.geometry import Shape, VoxelSize, as_shape
+from neuropil.volumes.formats.stored import Stored, letters
+from neuropil.volumes.geometry import Shape, VoxelSize, as_shape, nanometres
+from neuropil.volumes.limits import check_claim, check_fits
 from neuropil.volumes.location import Location
-from neuropil.volumes.volume import ArrayLike, Volume, copy_slabs
+from neuropil.volumes.volume import ArrayLike, copy_slabs
 
 _CHUNK = (32, 128, 128)
 
@@ -31,7 +32,7 @@ def is_one_volume(path: Path) -> bool:
     return bool(levels) and all(child.name in levels for child in path.iterdir() if child.is_dir())
 
 
-def open_zarr(location: Location) -> Volume:
+def open_zarr(location: Location) -> Stored:
     root = zarr.open(location.path, mode="r")
     node: Any = root
     if isinstance(root, zarr.Group):
@@ -40,14 +41,28 @@ def open_zarr(location: Location) -> Volume:
             node = root[location.choose_key(sorted(_volume_keys(root)))]
     elif location.key:
         location.choose_key([])
-    if isinstance(node, zarr.Array):
-        return Volume(node, str(location), stated_voxel_size(node.attrs))
-    pyramid = _pyramid(node)
+    stored = _open_array(node) if isinstance(node, zarr.Array) else _open_pyramid(node)
+    array: Any = stored.array
+    check_fits(str(location), array.chunks, array.dtype)
+    names = (each.name for each in (location.path / array.path).iterdir())
+    if all(name.startswith(".") or name == "zarr.json" for name in names):
+        check_claim(str(location), array.shape, array.dtype, 0)
+    return stored
+
+
+def _open_array(array: zarr.Array) -> Stored:
+    names = getattr(array.metadata, "dimension_names", None)
+    return Stored.described(array, {"axes": names, **array.attrs})
+
+
+def _open_pyramid(group: Any) -> Stored:
+    pyramid = _pyramid(group)
     finest = pyramid["datasets"][0]
+    axes = [each if isinstance(each, dict) else {"name": each} for each in pyramid.get("axes", [])]
     scale = finest.get("coordinateTransformations", [{}])[0].get("scale", [])
-    units = [axis.get("unit", "") for axis in pyramid.get("axes", []) if isinstance(axis, dict)]
-    voxel_size = VoxelSize.from_metadata(scale, units)
-    return Volume(node[finest["path"]], str(location), voxel_size, start=stated_start(node.attrs))
+    sizes = nanometres(scale, [axis.get("unit", "") for axis in axes])
+    stored = Stored.described(group[finest["path"]], group.attrs)
+    return replace(stored, axes=letters(axis["name"] for axis in axes), sizes=sizes)
 
 
 def _pyramid(group: zarr.Group) -> dict[str, Any]:

@@ -1,73 +1,115 @@
 """Volumes stored as one picture a section."""
 
+import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
-import tifffile
+from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
 
 from neuropil.errors import UserError
+from neuropil.volumes.formats.pages import Page, Pages
+from neuropil.volumes.formats.stored import Stored
+from neuropil.volumes.formats.tiff import open_tiff, tiff_section
+from neuropil.volumes.limits import check_claim
 from neuropil.volumes.location import TIFF_SUFFIXES
-from neuropil.volumes.volume import Volume, reading
+from neuropil.volumes.volume import reading
+
+# Pillow reads the headers only: it would cut 16-bit colours to 8, and refuse large sections.
+_CODECS = {
+    ".png": (PngImagePlugin.PngImageFile, imagecodecs.png_decode),
+    ".jpg": (JpegImagePlugin.JpegImageFile, imagecodecs.jpeg8_decode),
+    ".jpeg": (JpegImagePlugin.JpegImageFile, imagecodecs.jpeg8_decode),
+    ".bmp": (BmpImagePlugin.BmpImageFile, imagecodecs.bmp_decode),
+}
+SUFFIXES = (*_CODECS, *TIFF_SUFFIXES)
 
 
-class SectionStack:
-    """A (z, y, x) array that decodes only the sections that a slice touches."""
-
-    def __init__(self, names: Sequence[str], decode: Callable[[int], np.ndarray]) -> None:
-        self._names, self._decode = names, decode
-        first = self._grey(0)
-        self.shape, self.dtype = (len(names), *first.shape), first.dtype
-
-    def __getitem__(self, index: tuple[slice, slice, slice]) -> np.ndarray:
-        depths = range(self.shape[0])[index[0]]
-        # The copy lets go of the rest of each section.
-        return np.stack([self._section(z)[index[1:]].copy() for z in depths])
-
-    def _section(self, z: int) -> np.ndarray:
-        section = self._grey(z)
-        if (section.shape, section.dtype) != (self.shape[1:], self.dtype):
-            raise UserError(
-                f"{self._names[z]} is {section.shape} {section.dtype}, but {self._names[0]} is "
-                f"{self.shape[1:]} {self.dtype}. Save all sections alike."
-            )
-        return section
-
-    def _grey(self, z: int) -> np.ndarray:
-        with reading(self._names[z]):
-            picture = self._decode(z)
-        if picture.ndim == 2:
-            return picture
-        if picture.ndim == 3 and picture.shape[2] <= 4:
-            colours = picture[..., : 3 if picture.shape[2] >= 3 else 1]
-            if (colours == picture[..., :1]).all():
-                return picture[..., 0]
-        raise UserError(f"{self._names[z]} has shape {picture.shape}. Save it as one grey section.")
-
-
-def open_folder(folder: Path) -> Volume:
-    """The folder's PNG or TIFF files, in the order of the numbers in their names."""
-    files = [
-        path
-        for path in folder.iterdir()
-        if path.suffix.lower() in (".png", *TIFF_SUFFIXES) and not path.name.startswith(".")
-    ]
+def open_folder(folder: Path, gaps: str | None) -> Stored:
+    """The folder's pictures, in the order of the numbers in their names."""
+    files = [each for each in folder.iterdir() if each.suffix.lower() in SUFFIXES]
+    files = sorted((each for each in files if not each.name.startswith(".")), key=_parts)
     if not files:
-        raise UserError(f"{folder} holds no PNG or TIFF sections, and is no Zarr store.")
-    return open_files(sorted(files, key=_natural_order), str(folder))
+        raise UserError(f"{folder} holds no PNG, JPEG or TIFF sections, and is no Zarr store.")
+    if len(files) == 1 and files[0].suffix.lower() in TIFF_SUFFIXES:
+        return open_tiff(files[0])
+    return open_files(files if gaps == "close" else _numbered(files, blanks=gaps == "blank"))
 
 
-def open_files(files: Sequence[Path], name: str) -> Volume:
-    def decode(z: int) -> np.ndarray:
-        if files[z].suffix.lower() in TIFF_SUFFIXES:
-            return tifffile.imread(files[z])
-        return imagecodecs.png_decode(files[z].read_bytes())
-
-    return Volume(SectionStack([str(path) for path in files], decode), name)
+def open_files(files: Sequence[Path | None]) -> Stored:
+    pages = [_page(path) if path else None for path in files]
+    if any(page and len(page.shape) == 3 for page in pages):  # optimisers make some of them grey
+        return Stored(Pages([page and _in_colour(page) for page in pages]), "zyxs")
+    return Stored(Pages(pages), "zyx")
 
 
-def _natural_order(path: Path) -> list[int | str]:
+def _parts(path: Path) -> list[int | str]:
+    """Text and numbers in turn."""
     parts = re.split(r"([0-9]+)", path.stem.lower())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def _numbered(files: list[Path], blanks: bool) -> Sequence[Path | None]:
+    """The files of one series, each in its place."""
+    names, anyway = list(map(_parts, files)), "@gaps=close takes the files as they are"
+    if all(len(name) == 1 for name in names):
+        return files
+    ((usual, _),) = Counter(tuple(name[::2]) for name in names).most_common(1)
+    for path, name in zip(files, names, strict=True):
+        if tuple(name[::2]) != usual:
+            raise UserError(
+                f"{path} is not named like the other sections. Move it away, or add to the "
+                f"folder's name: {anyway}."
+            )
+    counting = [
+        column for column in np.array([n[1::2] for n in names], object).T if len(set(column)) > 1
+    ]
+    steps = np.diff(counting[0]) if counting else np.zeros(len(files) - 1, int)
+    if len(counting) > 1:  # times, say
+        return files
+    step, placed = max(int(np.gcd.reduce(steps, initial=0)), 1), list[Path | None](files[:1])
+    for (before, after), gap in zip(itertools.pairwise(files), steps, strict=True):
+        if gap == 0:
+            raise UserError(f"{before} and {after.name} have the same number. Move one away.")
+        if gap > step and not (blanks and gap < 1000 * step):
+            raise UserError(
+                f"The numbers skip from {before} to {after.name}. Add what is missing, or add to "
+                f"the folder's name: @gaps=blank puts blank sections there, and {anyway}."
+            )
+        placed += [*[None] * (gap // step - 1), after]
+    return placed
+
+
+def _page(path: Path) -> Page:
+    with reading(str(path)):
+        if path.suffix.lower() in TIFF_SUFFIXES:
+            return tiff_section(path)
+        header, codec = _CODECS[path.suffix.lower()]
+        with header(path) as picture:
+            shape = picture.size[::-1] + (3,) * (picture.mode not in ("1", "L", "I;16"))
+        with path.open("rb") as file:
+            deep = picture.format == "PNG" and file.read(25)[24] == 16
+    dtype = np.dtype(np.uint16 if deep else np.uint8)
+    check_claim(str(path), shape, dtype, path.stat().st_size)
+
+    def decode() -> np.ndarray:
+        data = path.read_bytes()
+        if picture.format == "JPEG" and b"\xff\xd9" not in data[data.rfind(b"\xff\xda") :]:
+            raise ValueError("it is cut short")  # libjpeg would make up the rest
+        values = codec(data)
+        return _rgb(values) if len(shape) == 3 else np.atleast_3d(values)[..., 0]
+
+    return Page(str(path), shape, dtype, decode)
+
+
+def _in_colour(page: Page) -> Page:
+    return replace(page, shape=(*page.shape[:2], 3), decode=lambda: _rgb(page.decode()))
+
+
+def _rgb(picture: np.ndarray) -> np.ndarray:
+    picture = np.atleast_3d(picture)
+    return picture[..., :3] if picture.shape[2] > 2 else picture[..., :1].repeat(3, axis=2)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from neuropil.errors import UserError
-from neuropil.volumes.geometry import VoxelSize
+from neuropil.volumes.formats.stored import Stored
+from neuropil.volumes.geometry import nanometres
 from neuropil.volumes.location import Location
-from neuropil.volumes.volume import Volume
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,13 @@ def is_n5(path: Path) -> bool:
     return path.suffix.lower() == ".n5" or (path / "attributes.json").is_file()
 
 
-def open_precomputed(location: Location) -> Volume:
-    store = _open("neuroglancer_precomputed", location.path)
+def open_precomputed(path: Path) -> Stored:
+    store = _open("neuroglancer_precomputed", path)
     sizes = [unit.multiplier for unit in store.dimension_units[:3]]
-    return _volume(store, location, VoxelSize.from_metadata(sizes[::-1], ["nm"] * 3))
+    return _stored(store, nanometres(sizes[::-1], ["nm"] * 3))
 
 
-def open_n5(location: Location) -> Volume:
+def open_n5(location: Location) -> Stored:
     """Of a group of levels s0, s1 and so on, the first."""
     folder = location.path / (location.key or "")
     if not (_is_dataset(folder) or _is_dataset(folder / "s0")):
@@ -49,7 +49,7 @@ def open_n5(location: Location) -> Volume:
     unit = (stated.get("units") or ["nm"])[0]
     if isinstance(sizes, dict):
         sizes, unit = sizes.get("dimensions", []), sizes.get("unit", unit)
-    return _volume(_open("n5", folder), location, VoxelSize.from_metadata(sizes[::-1], [unit] * 3))
+    return _stored(_open("n5", folder), nanometres(sizes[::-1], [unit] * 3))
 
 
 def _attributes(folder: Path) -> dict[str, Any]:
@@ -78,6 +78,8 @@ def _open(driver: str, folder: Path) -> Any:
     return tensorstore.open(spec, read=True).result()
 
 
-def _volume(store: Any, location: Location, voxel_size: VoxelSize | None) -> Volume:
+def _stored(store: Any, sizes: list[float] | None) -> Stored:
     store = store.translate_to[0].T
-    return Volume(_Array(store, store.shape, store.dtype.numpy_dtype), str(location), voxel_size)
+    return Stored(
+        _Array(store, store.shape, store.dtype.numpy_dtype), "tczyx"[-store.ndim :], sizes
+    )

@@ -2,7 +2,9 @@
 
 import json
 import math
+import struct
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -11,36 +13,116 @@ import numpy as np
 import tifffile
 
 from neuropil.errors import UserError
-from neuropil.volumes.formats.attributes import stated_start, stated_voxel_size
-from neuropil.volumes.formats.sections import SectionStack
-from neuropil.volumes.geometry import VoxelSize
-from neuropil.volumes.volume import ArrayLike, Volume
+from neuropil.volumes.formats.pages import Page, Pages
+from neuropil.volumes.formats.stored import Stored
+from neuropil.volumes.geometry import VoxelSize, nanometres
+from neuropil.volumes.limits import check_claim
+from neuropil.volumes.volume import ArrayLike
+
+_DESCRIPTION = 270  # the code of that tag
 
 
-def open_tiff(path: Path) -> Volume:
+def open_tiff(path: Path) -> Stored:
     file = tifffile.TiffFile(path)
+    _check_whole(file, path)
     series = file.series[0]
-    # A stack that was written page by page is one series a page.
-    whole = len(file.series) == 1 or series.ndim > 2
+    axes, first = series.axes.lower(), series.keyframe
     array: ArrayLike
-    if whole and series.dataoffset is not None and series.keyframe.samplesperpixel == 1:
+    if len(file.series) > 1 and series.ndim == first.ndim:  # written page by page
+        full = [each.aspage() for each in file.pages if not each.aspage().is_reduced]
+        array, axes = Pages([_page(each, path) for each in full]), f"z{axes}"
+    elif series.dataoffset is not None:
         # Large ImageJ stacks list just their first page, so only a memory map sees them whole.
         array = tifffile.memmap(path, mode="r")
-    elif series.keyframe.samplesperpixel > 1 and series.axes == "SYX":
-        # tifffile's default for an array of three or four sections.
-        array = series.asarray()
     else:
-        if sum(n > 1 for n in series.shape[: series.axes.index("Y")]) > 1:
-            raise UserError(f"{path} has shape {series.shape}. Give one channel, as (z, y, x).")
-        pages: Any = series if whole else [each.keyframe for each in file.series for _ in each]
-        names = [f"page {z} of {path}" for z in range(len(pages))]
-        source: Any = series if whole else file.pages
-        array = SectionStack(names, lambda z: source[z].asarray())
-    return Volume(array, str(path), _voxel_size(file), start=stated_start(_notes(file)))
+        if any(each is None for each in series):
+            raise ValueError("some of its pages are missing")
+        split = next(n for n in range(series.ndim) if math.prod(series.shape[:n]) == len(series))
+        pages = [replace(_page(each, path), shape=series.shape[split:]) for each in series]
+        array = Pages(pages, series.shape[:split])
+    notes = Stored.described(array, _notes(file))
+    if axes in ("syx", "cyx"):  # tifffile's and ImageJ's defaults for a few sections
+        axes = "zyx"
+    sizes = _sizes(file) or notes.sizes
+    return Stored(
+        array,
+        axes if {"y", "x"} <= set(axes) else None,
+        sizes,
+        notes.offset,
+        notes.start,
+        _greys(first),
+    )
+
+
+def tiff_section(path: Path) -> Page:
+    """Of a file with one picture, which is not kept open. Any colours come last."""
+    with tifffile.TiffFile(path) as file:
+        _check_whole(file, path)
+        page, greys = file.pages.first, _greys(file.pages.first)
+        if file.series[0].size > page.size:
+            raise UserError(f"{path} holds several sections. Join the files, or give just one.")
+    colours = page.axes.find("S")
+
+    def decode() -> np.ndarray:
+        values = tifffile.imread(path, key=0)
+        values = values if greys is None else greys[values]
+        return values if colours < 0 else np.moveaxis(values, colours, -1)
+
+    shape = (page.imagelength, page.imagewidth) + (page.samplesperpixel,) * (colours >= 0)
+    return Page(str(path), shape, np.dtype(page.dtype if greys is None else greys.dtype), decode)
+
+
+def _page(page: Any, path: Path) -> Page:
+    return Page(f"page {page.index} of {path}", page.shape, page.dtype, page.asarray)
+
+
+def _check_whole(file: tifffile.TiffFile, path: Path) -> None:
+    """tifffile passes on what it can of a file that is cut short, as if that were all."""
+    size, first, handle = path.stat().st_size, file.pages.first, file.filehandle
+    if "<!ENTITY" in first.description:  # they can be made to expand without end
+        raise ValueError("it defines XML entities")
+    check_claim(str(path), first.shape, np.dtype(first.dtype), size)
+    last = file.pages[len(file.pages) - 1]
+    handle.seek(file.pages.next_page_offset or 0)
+    (following,) = struct.unpack(file.tiff.offsetformat, handle.read(file.tiff.offsetsize))
+    ends = [a + n for a, n in zip(last.dataoffsets, last.databytecounts, strict=True)]
+    listed = (file.imagej_metadata or {}).get("images", 0)
+    if listed > len(file.pages):
+        ends.append(first.dataoffsets[0] + listed * first.nbytes)
+    if following or max(ends) > size or _lost_description(file):
+        raise ValueError("it is cut short")
+    if file.is_ome:
+        for pixels in ElementTree.fromstring(file.ome_metadata or "").iterfind(".//{*}Pixels"):
+            planes = [int(pixels.get(f"Size{axis}", 1)) for axis in "TZC"]
+            if math.prod(planes) > max(10**6, 4 * len(file.pages)):
+                raise ValueError(f"it claims {math.prod(planes):,} pages")
+
+
+def _lost_description(file: tifffile.TiffFile) -> bool:
+    """Whether the description is listed but unreadable. OME-TIFF has it at the very end."""
+    first, layout = file.pages.first, file.tiff
+    file.filehandle.seek(first.offset)
+    (count,) = struct.unpack(layout.tagnoformat, file.filehandle.read(layout.tagnosize))
+    codes = np.frombuffer(file.filehandle.read(count * layout.tagsize), f"{layout.byteorder}u2")
+    return _DESCRIPTION in codes[:: layout.tagsize // 2] and _DESCRIPTION not in first.tags
+
+
+def _greys(page: Any) -> np.ndarray | None:
+    """A table of colours only tells labels apart, so it is not applied."""
+    if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.dtype in (np.uint8, np.uint16):
+        return np.arange(np.iinfo(page.dtype).max + 1, dtype=page.dtype)[::-1]
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not np.ptp(page.colormap, axis=0).any():
+        greys = page.colormap[0]
+        return (
+            (greys >> 8 if greys.max() > 255 else greys).astype(np.uint8)
+            if len(greys) <= 256
+            else greys
+        )
+    return None
 
 
 def _notes(file: tifffile.TiffFile) -> dict[str, Any]:
-    """The attributes that `write_tiff` stored."""
+    """The attributes that `write_tiff` stored, or that were given to tifffile."""
     if not file.ome_metadata:
         return dict(file.shaped_metadata[0]) if file.shaped_metadata else {}
     entries = ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}M")
@@ -50,19 +132,19 @@ def _notes(file: tifffile.TiffFile) -> dict[str, Any]:
     return {name: json.loads(text) for name, text in notes.items()}
 
 
-def _voxel_size(file: tifffile.TiffFile) -> VoxelSize | None:
+def _sizes(file: tifffile.TiffFile) -> list[float] | None:
     if file.ome_metadata:
         image = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
         pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
-        return VoxelSize.from_metadata(
+        return nanometres(
             [pixels.get(f"PhysicalSize{axis}") for axis in "ZYX"],
             [pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "ZYX"],
         )
     if imagej := file.imagej_metadata:
-        x, y = file.pages.first.resolution
-        sizes = [imagej.get("spacing", 0), 1 / y, 1 / x]
-        return VoxelSize.from_metadata(sizes, [imagej.get("unit", "")] * 3)
-    return stated_voxel_size(file.shaped_metadata[0]) if file.shaped_metadata else None
+        (x, y), unit = file.pages.first.resolution, imagej.get("unit", "")
+        units = [imagej.get("zunit", unit), imagej.get("yunit", unit), unit]
+        return nanometres([imagej.get("spacing", 0), 1 / y, 1 / x], units)
+    return None
 
 
 def write_tiff(

@@ -58,9 +58,13 @@ def parse_nml(text: str) -> Tracing:
 
 def parse_swc(text: str) -> Tracing:
     """One neuron, in micrometres unless a comment names another unit."""
-    names, positions, links = [], [], []
+    names: list[tuple[int, str]] = []
+    positions, links = [], []
     for number, line in enumerate(text.splitlines(), start=1):
-        if cells := line.partition("#")[0].replace(",", " ").split():
+        line = line.partition("#")[0].replace('"', "")
+        line = line.replace(",", ".").replace(";", " ") if re.search("[;\t]", line) else line
+        cells = line.replace(",", " ").split()
+        if cells and (names or cells[0].replace(".", "").isdigit()):  # not a title or a header
             try:
                 name, _, x, y, z, _, parent = map(float, cells[:7])
             except ValueError:

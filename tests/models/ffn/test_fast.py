@@ -71,14 +71,14 @@ def test_given_seeds_give_their_objects_alone_unless_filling_is_asked_for(tissue
 
 
 def test_other_grey_values_are_pointed_out_and_can_be_given(tissue, tmp_path, capsys):
-    for name, scale in {"8": 1, "16": 256}.items():
-        np.save(tmp_path / f"{name}.npy", tissue[0][:4, :40, :40].astype(np.uint16) * scale)
+    for name, shift in {"8": 0, "16": 1000}.items():
+        np.save(tmp_path / f"{name}.npy", tissue[0][:4, :40, :40].astype(np.uint16) + shift)
 
     def infer(name, options=""):
         line = f"infer checkpoint=fibsem-ffn output={tmp_path}/a.h5 overwrite=true {options}"
         run(line, input=tmp_path / f"{name}.npy")
         return open_volume(tmp_path / "a.h5").read(), "mean= and std=" in capsys.readouterr().err
 
-    (expected, _), (given, warned) = infer("8"), infer("16", f"mean={128 * 256} std={33 * 256}")
+    (expected, _), (given, warned) = infer("8"), infer("16", "mean=1128 std=33")
     assert np.array_equal(given, expected)
     assert infer("16")[1] > warned

@@ -1,0 +1,66 @@
+"""A user's image and labels as a stack, cut to what is labelled."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from neuropil.datamodules.stacks import Stack
+from neuropil.errors import UserError
+from neuropil.volumes import Box, Volume, VoxelSize, open_volume
+from neuropil.volumes.derived import computed
+from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.truth import known_voxels, open_labels, place_of
+
+log = logging.getLogger(__name__)
+
+
+def open_stack(
+    image_source: str,
+    labels_source: str,
+    mask_source: str | None = None,
+    voxel_size: VoxelSize | None = None,
+    fallback: VoxelSize | None = None,
+) -> Stack:
+    """Without `voxel_size`, it has the one that the files state, or else the `fallback`."""
+    image = open_volume(image_source)
+    labels = open_labels(labels_source, image)
+    voxel_size = voxel_size or image.voxel_size or labels.voxel_size or fallback
+    if voxel_size is None:
+        raise UserError(
+            f"{image.name} states no voxel size. Give it in nanometres (z, y, x), as in "
+            "voxel_size=[40,4,4]; for training, data.voxel_size=[40,4,4]."
+        )
+    image = image.crop(place_of(labels, image))
+    known = known_voxels(labels, open_volume(mask_source) if mask_source else None)
+    return _trimmed(Stack(image, labels, voxel_size, known), known, mask_source)
+
+
+def _trimmed(stack: Stack, known: Volume, mask: str | None) -> Stack:
+    """So that both sides of a validation split have labels.
+
+    Unless a mask says otherwise, a section without any object counts as not labelled.
+    """
+    counts = [np.zeros(length, np.int64) for length in known.shape]
+    known_in = np.zeros(known.shape[0], np.int64)
+    for box in known.box.blocks((16, 1024, 1024)):
+        part = known.read(box)
+        known_in[box.slices[0]] += part.sum(axis=(1, 2))
+        part = part if mask else stack.labels.read_ids(box) != 0
+        for along, span, others in zip(counts, box.slices, [(1, 2), (0, 2), (0, 1)], strict=True):
+            along[span] += part.sum(axis=others)
+    if not counts[0].any():
+        remedy = "Make it 1 where labels are complete." if mask else "It has no labelled object."
+        raise UserError(f"{mask or stack.labels.name} is 0 everywhere. {remedy}")
+    used, labelled = list(map(np.flatnonzero, counts)), counts[0] > 0
+    region = Box(as_shape(u[0] for u in used), as_shape(u[-1] + 1 for u in used))
+    share = counts[0].sum() / np.minimum(known_in[labelled], np.prod(region.shape[1:])).sum()
+    if share < 0.4:
+        log.warning(
+            "Only %.0f%% of %s lies in an object, and the rest is learned as lying between cells. "
+            "If it is just not labelled, add @unlabelled=0 to that name.",
+            *(100 * share, stack.labels.name),
+        )
+    whole = (known_in * labelled == np.prod(known.shape[1:]))[region.slices[0]].all()
+    mended = computed(known, lambda b: known.read(b) & labelled[b.slices[0], None, None], bool)
+    return replace(stack, mask=None if whole else mended).crop(region)

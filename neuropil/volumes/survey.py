@@ -1,0 +1,77 @@
+"""Noticing what is amiss with an image, from a sample of it."""
+
+import logging
+
+import numpy as np
+from scipy import ndimage
+
+from neuropil.volumes.geometry import Box
+from neuropil.volumes.volume import Volume
+
+log = logging.getLogger(__name__)
+
+_WINDOW = 384  # pixels a side, in the middle of a section
+_SMALLEST = 32 * 32  # pixels. Less tells nothing
+
+
+def windows(volume: Volume, count: int) -> list[Box]:
+    """The middles of up to `count` sections, evenly spread."""
+    depth, *plane = volume.shape
+    size = np.minimum(plane, _WINDOW)
+    depths = np.unique((np.arange(count) + 0.5) * depth // count)
+    return [Box.of((1, *size), (z, *(plane - size) // 2)) for z in depths]
+
+
+def flatness(sections: np.ndarray) -> float:
+    """The share of non-zero pixels that equal the next: near 1 in labels, near 0 in an image."""
+    counted = (sections[..., 1:] != 0) & (np.ptp(sections, axis=(1, 2), keepdims=True) > 0)
+    if np.count_nonzero(counted) < _SMALLEST:
+        return np.nan
+    return float((sections[..., 1:] == sections[..., :-1])[counted].mean())
+
+
+def warn_of_flaws(image: Volume) -> None:
+    for flaw in image_flaws(image, sections=64):
+        log.warning("%s", flaw)
+
+
+def image_flaws(image: Volume, sections: int) -> list[str]:
+    """A sentence on each, with its remedy."""
+    boxes, first = windows(image, sections), image.region.start[0] if image.region else 0
+    blank, undefined, sound = [], [], []
+    for number, box in enumerate(boxes):
+        grey = image.read(box)[0].astype(np.float32)
+        if not np.isfinite(grey).all():
+            undefined.append(box.start[0] + first)
+        elif not np.ptp(grey) and grey.size > 1:
+            blank.append(box.start[0] + first)
+        elif grey.size >= _SMALLEST and number % -(-len(boxes) // 8) == 0:
+            sound.append(grey)
+    flaws = []
+    if blank:
+        flaws += [f"is blank in the middle of {_sections(blank)}. Objects may break there."]
+    if undefined:
+        flaws += [f"has NaN or infinite values in {_sections(undefined)}. They count as grey."]
+    if sound:
+        flaws += _flaws_of_texture(np.stack(sound))
+    return [f"{image.name} {flaw}" for flaw in flaws]
+
+
+def _flaws_of_texture(sections: np.ndarray) -> list[str]:
+    if flatness(sections) > 0.85:
+        return ["looks like labels, not like an image. Check its name."]
+    along_y, along_x = (np.abs(np.diff(sections, axis=axis)).mean() for axis in (1, 2))
+    if max(along_x, along_y) > 2 * min(along_x, along_y):
+        axis, axes = ("x", "xyz") if along_x > along_y else ("y", "yzx")
+        return [f"is coarse along {axis}, as if that were z. If so, add @axes={axes} to its name."]
+    # Thin dark lines curve the grey values up sharply, and down only gently beside them.
+    curvature = ndimage.gaussian_laplace(sections, 0.8, axes=(1, 2))
+    curvature -= curvature.mean()
+    if (curvature**3).mean() < -0.04 * curvature.std() ** 3:
+        return ["seems to have bright membranes. If so, add @invert=true to its name."]
+    return []
+
+
+def _sections(numbers: list[int]) -> str:
+    more = f" and {len(numbers) - 8} more" if len(numbers) > 8 else ""
+    return f"section{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:8]))}{more}"

@@ -1,0 +1,322 @@
+"""Files as people really have them give the clean one's voxels, or say what is wrong."""
+
+import itertools
+import json
+import struct
+import tracemalloc
+import zipfile
+import zlib
+
+import h5py
+import hdf5plugin
+import imagecodecs
+import mrcfile
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from PIL import Image
+from rig import same_partition
+
+from neuropil.errors import UserError
+from neuropil.volumes import Box, open_volume
+
+RNG = np.random.default_rng(0)
+IMAGE = RNG.integers(0, 256, (12, 20, 30), np.uint8)
+RGB = np.stack([IMAGE] * 3, axis=-1)
+SHUFFLE = RNG.permutation(256).astype(np.uint8)
+PALETTED = np.argsort(SHUFFLE).astype(np.uint8)[IMAGE]
+SIZE = (40, 4, 5)
+
+
+def hdf5(path, data, attributes=(), **options):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("any/name", data=data, **options).attrs.update(attributes)
+    return path
+
+
+def tiff(path, data, **options):
+    tifffile.imwrite(path, data, **options)
+    return path
+
+
+def pngs(folder, sections, numbers=None):
+    folder.mkdir(exist_ok=True)
+    for number, section in zip(numbers or itertools.count(1), sections, strict=False):
+        (folder / f"{number}.png").write_bytes(imagecodecs.png_encode(section))
+    return folder
+
+
+def assert_holds(source, expected=IMAGE):
+    volume = open_volume(source)
+    assert np.array_equal(volume.read(), expected)
+    assert np.array_equal(volume.read(Box((0, 2, 3), (1, 9, 11))), expected[:1, 2:9, 3:11])
+    return volume
+
+
+TIFFS = {
+    "imagej": (IMAGE, {"imagej": True}),
+    "frames": (IMAGE, {"imagej": True, "metadata": {"axes": "TYX"}}),
+    "hyperstack": (IMAGE[None, :, None], {"imagej": True, "metadata": {"axes": "TZCYX"}}),
+    "one page listed": (IMAGE, {"imagej": True, "truncate": True}),
+    "ome": (IMAGE, {"ome": True}),
+    "big": (IMAGE, {"bigtiff": True}),
+    "big-endian": (IMAGE.astype(np.uint16), {"byteorder": ">"}),
+    "bare": (IMAGE, {"metadata": None}),
+    "tiled": (IMAGE, {"tile": (16, 16)}),
+    "rgb": (RGB, {"photometric": "rgb"}),
+    "rgba": (np.concatenate([RGB, RGB[..., :1] * 0], -1), {"photometric": "rgb"}),
+    "planar": (np.moveaxis(RGB, 3, 1), {"photometric": "rgb", "planarconfig": "separate"}),
+    "palette": (PALETTED, {"colormap": np.stack([SHUFFLE * np.uint16(257)] * 3)}),
+    "white is zero": (~IMAGE, {"photometric": "miniswhite"}),
+    "channel": (IMAGE[..., None], {"photometric": "minisblack"}),
+    "float": (IMAGE.astype(np.float32), {}),
+}
+
+
+@pytest.mark.parametrize("compression", [None, "lzw"])
+@pytest.mark.parametrize("kind", TIFFS)
+def test_tiffs(kind, compression, tmp_path):
+    data, options = TIFFS[kind]
+    compression = None if "truncate" in options else compression
+    assert_holds(tiff(tmp_path / "a.TiF", data, compression=compression, **options))
+
+
+def test_a_folder_with_stray_files_and_sections_saved_in_several_ways(tmp_path):
+    pngs(tmp_path, IMAGE)
+    for name in ("Thumbs.db", "._1.png", ".DS_Store", "notes.txt"):
+        (tmp_path / name).write_text("stray")
+    (tmp_path / "10.png").rename(tmp_path / "10.PNG")
+    (tmp_path / "3.png").unlink()
+    tifffile.imwrite(tmp_path / "3.Tif", IMAGE[2])
+    Image.fromarray(RGB[3]).convert("RGBA").save(tmp_path / "4.png")
+    (paletted := Image.fromarray(PALETTED[4])).putpalette(SHUFFLE.repeat(3))
+    paletted.save(tmp_path / "5.png")
+    assert np.array_equal(assert_holds(tmp_path).read_ids(), IMAGE)
+
+
+def test_a_gap_is_named_and_can_be_settled(tmp_path):
+    pngs(tmp_path, IMAGE[:4], [10, 20, 40, 50])
+    with pytest.raises(UserError, match=r"20\.png to 40\.png.*@gaps=blank"):
+        open_volume(tmp_path)
+    assert_holds(f"{tmp_path}@gaps=close", IMAGE[:4])
+    assert_holds(f"{tmp_path}@gaps=blank", np.insert(IMAGE[:4], 2, 0, axis=0))
+
+
+@pytest.mark.parametrize(
+    ("name", "section", "cause"),
+    [
+        ("1.png", IMAGE[0, :5], r"1\.png is \(5, 30\)"),
+        ("7.png", IMAGE[0].astype(np.uint16), r"7\.png is .* uint16"),
+        ("07.png", IMAGE[0], "the same number"),
+        ("overview.png", IMAGE[0], r"overview\.png is not named like"),
+    ],
+)
+def test_an_odd_section_is_named_before_any_is_read(name, section, cause, tmp_path):
+    (pngs(tmp_path, IMAGE) / name).write_bytes(imagecodecs.png_encode(section))
+    with pytest.raises(UserError, match=cause):
+        open_volume(tmp_path)
+
+
+@pytest.mark.parametrize("axes", ["zyx", "xyz", "yxz", "czyx", "zyxc", "xyzc", "tzcyx"])
+def test_axes_from_attributes_or_a_hint_also_turn_the_voxel_size(axes, tmp_path):
+    data = IMAGE[None, None].transpose(
+        [*map("tczyx".index, axes), *[n for n in (0, 1) if "tc"[n] not in axes]]
+    )
+    data = data.reshape(data.shape[: len(axes)])
+    size = {"resolution": [SIZE["zyx".index(axis)] for axis in axes if axis in "zyx"]}
+    tags = json.dumps({"axes": [{"key": axis} for axis in axes]})
+    for stated, hint in [({"axes": axes}, ""), ({"axistags": tags}, ""), ({}, f"@axes={axes}")]:
+        path = hdf5(tmp_path / "a.h5", data, size | stated, **hdf5plugin.Zstd())
+        assert assert_holds(f"{path}{hint}").voxel_size == SIZE
+
+
+@pytest.mark.parametrize("data", [IMAGE[None], IMAGE[..., None], IMAGE[:, None], RGB])
+def test_a_spare_axis_needs_no_hint(data, tmp_path):
+    assert_holds(hdf5(tmp_path / "a.hdf5", data))
+
+
+@pytest.mark.parametrize("data", [IMAGE[0], IMAGE[0, ..., None], IMAGE[:1, ..., None]])
+def test_a_single_image_is_one_section(data, tmp_path):
+    assert_holds(hdf5(tmp_path / "a.h5", data), IMAGE[:1])
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.bmp", "a.tif"])
+@pytest.mark.parametrize("data", [IMAGE[0], RGB[0]])
+def test_a_single_picture_is_one_section(name, data, tmp_path):
+    Image.fromarray(data).save(tmp_path / name)
+    assert_holds(tmp_path / name, IMAGE[:1])
+
+
+@pytest.mark.parametrize(
+    ("data", "hint", "expected"),
+    [
+        (np.stack([~IMAGE, IMAGE]), "@channel=1", IMAGE),
+        (np.stack([IMAGE, ~IMAGE, ~IMAGE], -1), "@channel=0", IMAGE),
+        (RGB[0], "@axes=yxc", IMAGE[:1]),
+    ],
+)
+def test_a_doubt_names_the_hint_that_settles_it(data, hint, expected, tmp_path):
+    path = hdf5(tmp_path / "a@b.h5", data)
+    with pytest.raises(UserError, match=hint.partition("=")[0]):
+        open_volume(path).read()
+    assert_holds(f"{path}:any/name{hint}", expected)
+
+
+@pytest.mark.parametrize(
+    ("hint", "cause"),
+    [("@axis=xyz", "Did you mean axes"), ("@axes=xy", "each axis"), ("@gaps=no", "'blank'")],
+)
+def test_a_wrong_hint_is_explained(hint, cause, tmp_path):
+    with pytest.raises(UserError, match=cause):
+        open_volume(f"{hdf5(tmp_path / 'a.h5', IMAGE)}{hint}")
+
+
+@pytest.mark.parametrize("white", [np.uint8(255), np.float32(255), np.float32(1)])
+def test_inverting_keeps_the_range(white, tmp_path):
+    np.save(tmp_path / "a.npy", (~IMAGE * (white / 255)).astype(white.dtype))
+    restored = open_volume(f"{tmp_path}/a.npy@invert=true").read()
+    assert np.allclose(restored, IMAGE * (white / 255), atol=1e-6)
+
+
+@pytest.mark.parametrize("data", [IMAGE, IMAGE.astype(np.float32), IMAGE.astype(">i2")])
+def test_mrc(data, tmp_path):
+    mrcfile.write(tmp_path / "a.mrc", data, voxel_size=(50, 40, 400))
+    assert assert_holds(tmp_path / "a.mrc").voxel_size == SIZE
+
+
+def test_the_bytes_of_an_old_imod_file_have_no_sign(tmp_path):
+    mrcfile.write(path := tmp_path / "a.rec", IMAGE.view(np.int8))
+    content = path.read_bytes()
+    path.write_bytes(content[:152] + b"IMOD" + content[156:])
+    assert assert_holds(path).voxel_size is None
+
+
+def test_voxel_sizes_come_in_any_unit(tmp_path):
+    imagej = {"axes": "ZYX", "spacing": 0.04, "unit": "microns"}
+    ome = {"axes": "ZYX", "PhysicalSizeZ": 0.04, "PhysicalSizeY": 0.004, "PhysicalSizeX": 50}
+    zarr.create_array(
+        tmp_path / "a.zarr",
+        data=IMAGE.T,
+        dimension_names=list("xyz"),
+        attributes={"voxel_size": [0.005, 0.004, 0.04], "units": ["um"] * 3},
+    )
+    for source in [
+        tiff(tmp_path / "a.tif", IMAGE, imagej=True, resolution=(200, 250), metadata=imagej),
+        tiff(tmp_path / "b.tif", IMAGE, ome=True, metadata=ome | {"PhysicalSizeXUnit": "Å"}),
+        hdf5(tmp_path / "a.h5", IMAGE, {"element_size_um": np.float32(SIZE) / 1000}),
+        tmp_path / "a.zarr",
+    ]:
+        assert assert_holds(source).voxel_size == pytest.approx(SIZE)
+
+
+IDS = RNG.integers(0, 6, IMAGE.shape) * 70_001
+
+
+def test_colours_are_ids(tmp_path):
+    colours = (IDS[..., None] >> [16, 8, 0]).astype(np.uint8)
+    for source in (pngs(tmp_path / "a", colours), tiff(tmp_path / "a.tif", colours)):
+        assert np.array_equal(open_volume(source).read_ids(), IDS)
+
+
+def test_a_table_of_colours_leaves_ids_as_they_are(tmp_path):
+    path = tiff(tmp_path / "a.tif", IMAGE, colormap=RNG.integers(0, 2**16, (3, 256), np.uint16))
+    assert np.array_equal(open_volume(path).read_ids(), IMAGE)
+
+
+@pytest.mark.parametrize(
+    ("data", "hint"),
+    [(IDS.astype(np.float32), ""), (~IDS.astype(np.uint64), ""), (-IDS, "@unlabelled=none")],
+)
+def test_ids_of_any_type_stay_apart(data, hint, tmp_path):
+    volume = open_volume(f"{hdf5(tmp_path / 'a.h5', data)}{hint}")
+    assert same_partition(volume.read_ids(), IDS)
+    assert volume.read_known().all()
+
+
+@pytest.mark.parametrize(("mark", "hint"), [(-1, ""), (np.nan, ""), (9, "@unlabelled=9")])
+def test_unlabelled_voxels(mark, hint, tmp_path):
+    volume = open_volume(f"{hdf5(tmp_path / 'a.h5', np.where(IMAGE < 9, mark, IDS))}{hint}")
+    assert np.array_equal(volume.read_known(), IMAGE >= 9)
+    assert np.array_equal(volume.read_ids(), IDS * (IMAGE >= 9))
+
+
+FILES = [f"{kind}.tif" for kind in ("plain", "lzw", "imagej", "ome")]
+FILES += [f"a.{suffix}" for suffix in ("h5", "mrc", "npy", "npz", "png", "jpg")]
+
+
+def written(path):
+    writers = {
+        "plain.tif": lambda: tiff(path, IMAGE),
+        "lzw.tif": lambda: tiff(path, IMAGE, compression="lzw", metadata=None),
+        "imagej.tif": lambda: tiff(path, IMAGE, imagej=True, truncate=True),
+        "ome.tif": lambda: tiff(path, IMAGE, ome=True, compression="zlib"),
+        "a.h5": lambda: hdf5(path, IMAGE, chunks=True),
+        "a.mrc": lambda: mrcfile.write(path, IMAGE),
+        "a.npy": lambda: np.save(path, IMAGE),
+        "a.npz": lambda: np.savez(path, IMAGE),
+    }
+    writers.get(path.name, lambda: Image.fromarray(np.vstack(IMAGE)).save(path))()
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize("share", [0.2, 0.5, 0.93])
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_that_is_cut_short_is_refused(name, share, tmp_path):
+    content = written(path := tmp_path / name)
+    path.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(UserError, match=name):
+        open_volume(path).read()
+
+
+def vast_png(path):
+    header = b"IHDR" + struct.pack(">II", 90_000, 90_000) + (content := written(path))[24:29]
+    path.write_bytes(content[:12] + header + struct.pack(">I", zlib.crc32(header)) + content[33:])
+
+
+def vast_tiff(path):
+    with tifffile.TiffFile(
+        tiff(path, IMAGE[0], compression="lzw", metadata=None), mode="r+b"
+    ) as file:
+        for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            file.pages[0].tags[tag].overwrite(60_000)
+
+
+def vast_ome(path):
+    text = tifffile.tiffcomment(tiff(path, IMAGE, ome=True, metadata={"axes": "ZYX"}))
+    tifffile.tiffcomment(path, text.replace('SizeZ="12"', 'SizeZ="2000000000"').encode())
+
+
+def entities(path):
+    levels = "".join(f'<!ENTITY e{n} "{f"&e{n - 1};" * 10}">' for n in range(1, 10))
+    text = f'<?xml version="1.0"?><!DOCTYPE OME [<!ENTITY e0 "a">{levels}]><OME>&e9;</OME>'
+    tiff(path, IMAGE, description=text, metadata=None)
+
+
+def vast_npz(path):
+    with zipfile.ZipFile(path, "w") as archive, archive.open("a.npy", "w") as file:
+        header = {"descr": "|u1", "fortran_order": False, "shape": (2000, 2000, 2000)}
+        np.lib.format.write_array_header_1_0(file, header)
+
+
+ABSURD = {
+    "a.png": vast_png,
+    "a.tif": vast_tiff,
+    "ome.tif": vast_ome,
+    "xml.tif": entities,
+    "a.npz": vast_npz,
+    "a.mrc": lambda path: path.write_bytes(struct.pack("<3i", *[10**5] * 3) + written(path)[12:]),
+    "a.h5": lambda path: hdf5(path, None, shape=(10**5,) * 3, dtype="u1", chunks=(9, 9, 9)),
+    "a.zarr": lambda path: zarr.create_array(path, shape=(10**5,) * 3, dtype="u1"),
+}
+
+
+@pytest.mark.parametrize("name", ABSURD)
+def test_an_absurd_header_is_refused_in_little_memory(name, tmp_path):
+    ABSURD[name](tmp_path / name)
+    tracemalloc.start()
+    with pytest.raises(UserError, match=name):
+        open_volume(tmp_path / name)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e7
