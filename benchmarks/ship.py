@@ -9,7 +9,7 @@ from pathlib import Path
 from neuropil.pipeline.checkpoints import SHIPPED, read_checkpoint, write_checkpoint
 from neuropil.pipeline.run_folder import RunFolder
 
-LIMIT = 5_000_000  # bytes. Beyond it, the last stage's filters are stored in float16.
+LIMIT = 5_000_000  # bytes. Beyond it, the last network's filters are stored in float16.
 
 
 def main(run_dir: str, name: str) -> None:
@@ -20,7 +20,8 @@ def main(run_dir: str, name: str) -> None:
         config["earlier"] = "runs/earlier/checkpoints/best.ckpt"
     if RunFolder(Path(run_dir)).best.stat().st_size > LIMIT:
         weights = checkpoint["state_dict"]
-        own = [key for key in weights if key.startswith("network.") and weights[key].ndim > 1]
+        last = "network." if any(key.startswith("network.") for key in weights) else "earlier."
+        own = [key for key in weights if key.startswith(last) and weights[key].ndim > 1]
         weights.update({key: weights[key].half() for key in own})
     write_checkpoint(checkpoint, path := SHIPPED / f"{name}.ckpt")
     print(f"Wrote {path}, {path.stat().st_size / 1e6:.1f} MB")

@@ -42,7 +42,7 @@ def settle(
     waiting = np.isin(np.arange(graph.nodes), unfinished)
     clusters = _tree(graph, quantile, waiting, threshold).cut(threshold)
     graph = graph.contracted(clusters)
-    return clusters, graph.with_edges(np.isin(graph.edges, clusters[waiting]).all(axis=1))
+    return clusters, graph.with_edges(np.logical_and(*np.isin(graph.edges.T, clusters[waiting])))
 
 
 def _tree(

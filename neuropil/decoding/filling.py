@@ -2,7 +2,10 @@
 
 import bioimage_cpp as bic
 import numpy as np
+import torch
 from scipy import ndimage
+from skimage.segmentation import find_boundaries
+from torch.nn import functional
 
 from neuropil.hardware import in_threads
 from neuropil.volumes import VoxelSize
@@ -21,3 +24,17 @@ def grow_segments(labels: np.ndarray, boundaries: np.ndarray, by_section: bool) 
     if by_section:
         return np.stack(in_threads(bic.segmentation.watershed, boundaries, labels))
     return bic.segmentation.watershed(boundaries, labels)
+
+
+def finer_outlines(labels: np.ndarray, boundaries: np.ndarray, factor: int) -> np.ndarray:
+    """Enlarge sections by `factor`, and let segments meet on the interpolated map's ridges."""
+
+    def enlarge(section: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+        blocky = section.repeat(factor, 0).repeat(factor, 1)
+        inner = np.where(find_boundaries(blocky, connectivity=2), 0, blocky)
+        smooth = functional.interpolate(
+            torch.from_numpy(ridges)[None, None], blocky.shape, mode="bicubic"
+        )
+        return bic.segmentation.watershed(smooth[0, 0].numpy(), inner) if inner.any() else blocky
+
+    return labels if factor == 1 else np.stack(in_threads(enlarge, labels, boundaries))

@@ -89,8 +89,8 @@ def _tally(
     nodes: int, first: np.ndarray, second: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pair of unequal ids as one number, and the sum and histogram of its values."""
-    rows = {key: key for key in range(0)}
-    places, last, row = np.full(values.shape, -1, np.int32), -1, 0
+    rows: dict = {key: key for key in range(0)}
+    places, last, row = np.full(values.shape, -1, np.int32), np.int64(-1), 0
     for voxel in np.ndindex(values.shape):
         a, b = np.int64(first[voxel]), np.int64(second[voxel])
         if a != b:

@@ -16,7 +16,8 @@ class Conv3d(nn.Conv3d):
     def forward(self, input: Tensor, dilation: tuple[int, ...] | None = None) -> Tensor:
         if self.padding_mode != "zeros":
             return super().forward(input)
-        small = len(input) == 1 and math.prod(input.shape[:4]) <= _SMALL
+        fixed = not torch.compiler.is_exporting()
+        small = fixed and len(input) == 1 and math.prod(input.shape[:4]) <= _SMALL
         plain = (
             input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
         )

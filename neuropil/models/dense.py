@@ -2,7 +2,7 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -92,6 +92,18 @@ class DenseSettings:
         return labels(self.decoder, self.tuned_threshold, zlateski)
 
 
+@dataclass(frozen=True)
+class Portable:
+    """A model's networks as one function of tensors (batch, channel, z, y, x), for export."""
+
+    function: Callable[[Tensor], Tensor]
+    output: Literal["affinities", "boundaries"]
+    multiple: Shape = (1, 1, 1)
+    """Of which the input's shape must be one."""
+    margin: Shape = (0, 0, 0)
+    """By which the output is smaller on each side."""
+
+
 class DenseModel(Segmenter):
     """A subclass says how a block becomes affinities, in `predict`."""
 
@@ -110,6 +122,9 @@ class DenseModel(Segmenter):
     def boundaries(self, block: Block) -> np.ndarray:
         """Each core voxel's probability of lying on a membrane."""
         return self.affinities(block).boundaries()
+
+    def portable(self) -> Portable:
+        raise UserError(f"A {type(self).__name__} has no network to export.")
 
     def training_cue(self, image: np.ndarray) -> np.ndarray:
         """For a later stage: the probability of interior in a whole stack, from -1 to 1."""

@@ -1,11 +1,14 @@
 """The residual symmetric U-Net of Lee et al. 2017."""
 
+import copy
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.utils import fuse_conv_bn_eval
 
 from neuropil.models.convolution import Conv3d
 from neuropil.volumes import Shape
@@ -34,7 +37,8 @@ class ResidualUNet(nn.Module):
     """(batch, inputs, z, y, x) to (batch, outputs, z, y, x), in multiples of `multiple`.
 
     Thick sections are never pooled, and only the second convolution of a block looks across them.
-    If `planar`, none does.
+    If `planar`, none does. The first level works on squares of `fold` pixels a side, and its last
+    layer gives each of their pixels its own outputs.
     """
 
     def __init__(
@@ -44,20 +48,21 @@ class ResidualUNet(nn.Module):
         isotropic: bool,
         inputs: int = 1,
         planar: bool = False,
+        fold: int = 1,
     ) -> None:
         super().__init__()
         self.pool: Shape = (2, 2, 2) if isotropic else (1, 2, 2)
-        self.multiple = as_shape(step ** (len(widths) - 1) for step in self.pool)
+        self.fold, square = fold, (1, fold, fold)
+        self.multiple = as_shape(np.power(self.pool, len(widths) - 1) * square)
         kernels = (_CUBIC if isotropic else _PLANAR, _PLANAR if planar else _CUBIC)
         steps = list(itertools.pairwise(widths))
-        self.stem = _convolution(
-            inputs, widths[0], kernels[0] if isotropic or planar else (1, 5, 5)
-        )
+        reach = kernels[0] if isotropic or planar else (1, 5, 5)
+        self.stem = _convolution(inputs, widths[0], as_shape(np.add(reach, square) - 1), square)
         self.encoders = nn.ModuleList(ResidualBlock(width, *kernels) for width in widths)
         self.downs = nn.ModuleList(_convolution(a, b, self.pool, self.pool) for a, b in steps)
         self.ups = nn.ModuleList(Conv3d(b, a, 1) for a, b in steps)
         self.decoders = nn.ModuleList(ResidualBlock(width, *kernels) for width in widths[:-1])
-        self.head = Conv3d(widths[0], outputs, 1)
+        self.head = Conv3d(widths[0], fold**2 * outputs, 1)
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def forward(self, image: Tensor) -> Tensor:
@@ -69,4 +74,17 @@ class ResidualUNet(nn.Module):
         for level in reversed(range(len(skips))):
             x = functional.interpolate(self.ups[level](x), scale_factor=self.pool)
             x = self.decoders[level](x + skips.pop())
-        return self.head(x)
+        return self._unfolded(self.head(x))
+
+    def fused(self) -> "ResidualUNet":
+        """A copy for inference, with each batch norm folded into its convolution."""
+        twin = copy.deepcopy(self).eval()
+        for pair in [each for each in twin.modules() if isinstance(each, nn.Sequential)]:
+            pair[0], pair[1] = fuse_conv_bn_eval(*pair), nn.Identity()
+        return twin
+
+    def _unfolded(self, x: Tensor) -> Tensor:
+        if self.fold == 1:
+            return x
+        squares = x.unflatten(1, (-1, self.fold, self.fold))
+        return squares.permute(0, 1, 4, 5, 2, 6, 3).flatten(5).flatten(3, 4)

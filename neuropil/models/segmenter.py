@@ -134,10 +134,12 @@ class Segmenter(LightningModule, ABC):
         box = Box.within(volume.shape, box.start, box.shape) if box else volume.box
         with self.predicting():
             result = self.segment_block(self.read_block(volume, box))
-        restore = self.preprocessing.restore
-        return Segmentation(
-            restore(result.labels, box), {name: restore(result.maps[name], box) for name in maps}
-        )
+        restored = {name: self.preprocessing.restore(result.maps[name], box) for name in maps}
+        return Segmentation(self.restore_labels(result, box), restored)
+
+    def restore_labels(self, result: Segmentation, box: Box) -> np.ndarray:
+        """At the image's resolution. A model may draw finer outlines than repeated voxels give."""
+        return self.preprocessing.restore(result.labels, box)
 
     def stream(self, image: Volume, box: Box, write: Callable[[int, np.ndarray], None]) -> None:
         """For a model that `streams`: `segment`, with each section handed over when it is done."""

@@ -29,6 +29,8 @@ def predict_tiled(
     axes = list(map(_tiles_along, image.shape[-3:], tile, margin, multiple))
     output = None
     tiles = list(itertools.product(*axes))
+    if len(tiles) == 1:
+        return predict(image)[:, *Box.of(shape).slices]
     for (z, wz), (y, wy), (x, wx) in tqdm(tiles, "Tiles", leave=False, disable=None):
         box = Box.of((len(wz), len(wy), len(wx)), (z, y, x))
         index = (slice(None),) * len(channels) + box.slices

@@ -32,6 +32,7 @@ FAMILIES = {
     "model.architecture.fov=[5,24,24] model.recipe.objects=2",
     "3c_lstm_unet": f"{UNET} model.architecture.widths=[4,4] model.architecture.image_widths=[4] "
     "model.recipe.patch=[5,32,32]",
+    "learned_merging": f"{UNET} model.recipe.patch=[4,32,32]",
     "cconvlstm": f"{UNET} model.architecture.widths=[4,4,4,4,4] model.recipe.patch=[2,64,64]",
 }
 

@@ -10,6 +10,7 @@ import torch
 from pydantic import Field
 from scipy import ndimage
 from torch import Tensor
+from torch.nn import functional
 from tqdm import tqdm
 
 from neuropil.datamodules.preprocessing import Preprocessing
@@ -22,7 +23,7 @@ from neuropil.losses.rebalanced import rebalanced_cross_entropy
 from neuropil.models.boundary.examples import output_centres, output_patch
 from neuropil.models.boundary.layers import DESIGNS, Design
 from neuropil.models.boundary.network import DenseNetwork, Initialisation
-from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings
+from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, Portable
 from neuropil.models.segmenter import Block
 from neuropil.models.symmetry import average_over_views
 from neuropil.volumes import Box, Shape
@@ -199,6 +200,27 @@ class BoundaryNet(DenseModel):
         if self.gives_affinities:
             return super().boundaries(block)
         return 1 - self._probabilities(block)[0]
+
+    def portable(self) -> Portable:
+        first = self.earlier.portable() if self.earlier and self.architecture.recursive else None
+        if first and first.output != "boundaries":
+            raise UserError(
+                "A recursive net is exported only if its earlier stage gives boundaries."
+            )
+        reach, sigma = self._smoothing_reach[1], self.settings.smoothing or 1
+        bell = torch.exp(-((torch.arange(-reach, reach + 1) / sigma) ** 2) / 2)
+        kernel = torch.outer(bell, bell).expand(3 if self.gives_affinities else 1, 1, 1, -1, -1)
+        kernel = kernel.contiguous() / bell.sum() ** 2
+
+        def function(image: Tensor) -> Tensor:
+            if first:
+                inner = image[..., *(slice(n, -n or None) for n in first.margin)]
+                image = torch.cat([inner, 1 - 2 * first.function(image)], dim=1)
+            values = functional.conv3d(self._logits(image).sigmoid(), kernel, groups=len(kernel))
+            return values if self.gives_affinities else 1 - values
+
+        margin = np.add(self.margin, self._smoothing_reach) + (first.margin if first else 0)
+        return Portable(function, self.architecture.output, margin=as_shape(margin))
 
     def feature_maps(self, block: Block) -> dict[str, np.ndarray]:
         section = Box.of((1, *block.core.shape[1:]), block.core.start)

@@ -89,7 +89,7 @@ class DenseNetwork(nn.Module):
 
 
 def max_filter(features: Tensor, window: Shape, dilation: int) -> Tensor:
-    if torch.is_grad_enabled():
+    if torch.is_grad_enabled() or torch.compiler.is_exporting():
         return functional.max_pool3d(features, window, 1, dilation=(1, dilation, dilation))
     # Pooling also records where each maximum was, which only the backward pass needs.
     for axis, step in [(2, window[0] - 1), (3, dilation), (4, dilation)]:
@@ -108,7 +108,7 @@ def _convolutions(layers: Layers) -> Mapping[str, Conv3d]:
 
 
 def _convolve(convolution: Conv3d, features: Tensor, dilation: int) -> Tensor:
-    if convolution.in_channels > 1:
+    if convolution.in_channels > 1 or torch.compiler.is_exporting():
         return convolution(features, (1, dilation, dilation))
     # oneDNN is slow on one channel, so the first layer is a product with each pixel's window.
     size = convolution.kernel_size[1]

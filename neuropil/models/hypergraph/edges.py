@@ -1,17 +1,13 @@
 """Boosted edge learning (Dollar, Tu and Belongie 2006): membranes from a bank of filters."""
 
 from dataclasses import dataclass
-from typing import Annotated
 
 import bioimage_cpp as bic
-import numba
 import numpy as np
 import torch
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import PositiveFloat, PositiveInt
 from scipy import ndimage
-from sklearn.tree import DecisionTreeRegressor
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import Example, PatchRequest
@@ -21,6 +17,7 @@ from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.hardware import in_threads
 from neuropil.metrics.borders import border_pixels
 from neuropil.models.dense import DenseModel, DenseSettings
+from neuropil.models.forest import Depth, Forest
 from neuropil.models.recipe import Recipe
 from neuropil.models.segmenter import Block
 from neuropil.volumes import Shape
@@ -33,7 +30,7 @@ _SAMPLED = 3  # one row and column in so many is learnt from, as neighbours say 
 @dataclass(frozen=True)
 class EdgeArchitecture:
     trees: PositiveInt = 200
-    depth: Annotated[int, Field(ge=1, le=12)] = 6
+    depth: Depth = 6
     scales: tuple[PositiveFloat, ...] = (0.7, 1.5, 3.0, 6.0)
 
 
@@ -53,16 +50,10 @@ def filter_bank(section: np.ndarray, scales: tuple[float, ...]) -> np.ndarray:
 
 
 class BoostedEdges(DenseModel):
-    """Each training step fits one tree to the errors of the others, on a new batch.
-
-    Steps beyond the number of trees fit them again in turn. The optimiser learns the bias alone.
-    """
+    """Each training step fits one tree, on a new batch."""
 
     offsets = NEAREST
     architecture: EdgeArchitecture
-    splits: Tensor
-    levels: Tensor
-    leaves: Tensor
 
     def __init__(
         self,
@@ -72,11 +63,7 @@ class BoostedEdges(DenseModel):
         settings: DenseSettings,
     ) -> None:
         super().__init__(preprocessing, architecture, recipe, settings)
-        shape = architecture.trees, 2**architecture.depth  # node n has the children 2n and 2n + 1
-        self.register_buffer("splits", torch.zeros(shape, dtype=torch.int32))
-        self.register_buffer("levels", torch.zeros(shape))
-        self.register_buffer("leaves", torch.zeros(shape))
-        self.bias = nn.Parameter(torch.zeros(1))
+        self.forest = Forest(architecture.trees, architecture.depth)
 
     @property
     def context(self) -> Shape:
@@ -87,50 +74,21 @@ class BoostedEdges(DenseModel):
         return PatchRequest(shape, self.recipe.batch_size, _Pixels(self.architecture.scales))
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        known, tree = batch["known"], self.global_step % len(self.leaves)
+        known, rate = batch["known"], self.recipe.learning_rate
         features, borders = batch["features"][known].cpu().numpy(), batch["borders"][known].float()
-        if not len(features):
-            return self.bias.sum() * 0
-        self.leaves[tree] = 0
-        logits = self.bias + torch.from_numpy(self._sum(features)).to(self.device)
-        chances = logits.detach().sigmoid()
-        self._fit(tree, features, (borders - chances).cpu(), (chances * (1 - chances)).cpu())
-        return functional.binary_cross_entropy_with_logits(logits, borders)
-
-    def _fit(self, tree: int, features: np.ndarray, errors: Tensor, curvature: Tensor) -> None:
-        """A damped Newton step, with the tree filled up to its full depth."""
-        depth, weights = self.architecture.depth, curvature.numpy() + 0.02
-        learner = DecisionTreeRegressor(
-            max_depth=depth, min_samples_leaf=100, max_features=0.3, random_state=self.global_step
-        )
-        fitted = learner.fit(features, errors.numpy() / weights, weights).tree_
-        children, nodes = (
-            np.stack([fitted.children_left, fitted.children_right], 1),
-            np.zeros(1, int),
-        )
-        for level in range(depth):
-            row = slice(2**level, 2 ** (level + 1))
-            self.splits[tree, row] = torch.from_numpy(fitted.feature[nodes].clip(min=0))
-            self.levels[tree, row] = torch.from_numpy(fitted.threshold[nodes])
-            nodes = np.where(children[nodes] < 0, nodes[:, None], children[nodes]).ravel()
-        self.leaves[tree] = torch.from_numpy(fitted.value[nodes, 0, 0] * self.recipe.learning_rate)
-
-    def _sum(self, features: np.ndarray) -> np.ndarray:
-        used = self.leaves.any(dim=1)
-        splits, levels, leaves = (
-            a[used].cpu().numpy() for a in (self.splits, self.levels, self.leaves)
-        )
-        return _forest_sum(features, splits, levels, leaves, self.architecture.depth)
+        return self.forest.fit(self.global_step, rate, features, borders)
 
     def predict(self, block: Block) -> Affinities:
         z, *plane = block.core.slices
 
         def logits(section: np.ndarray) -> np.ndarray:
             features = filter_bank(section, self.architecture.scales)[*plane]
-            total = self._sum(features.reshape(-1, features.shape[2])).reshape(features.shape[:2])
+            total = self.forest.logits(features.reshape(-1, features.shape[2])).reshape(
+                features.shape[:2]
+            )
             return ndimage.gaussian_filter(total, _SMOOTHING)
 
-        total = torch.from_numpy(np.stack(in_threads(logits, block.image[z]))) + self.bias.item()
+        total = torch.from_numpy(np.stack(in_threads(logits, block.image[z])))
         return BoundaryAffinities.of(total.sigmoid().numpy(), self.preprocessing.model_voxel_size)
 
 
@@ -142,20 +100,3 @@ class _Pixels:
         features = np.stack([filter_bank(section, self.scales) for section in patch.image])
         arrays = {"features": features, "borders": border_pixels(patch.labels), "known": patch.mask}
         return {name: each[:, 1::_SAMPLED, 1::_SAMPLED].copy() for name, each in arrays.items()}
-
-
-@numba.njit(cache=True, nogil=True)
-def _forest_sum(
-    features: np.ndarray, splits: np.ndarray, levels: np.ndarray, leaves: np.ndarray, depth: int
-) -> np.ndarray:
-    total, nodes = np.zeros(len(features), np.float32), np.empty(len(leaves), np.uint32)
-    for pixel, values in enumerate(features):
-        nodes[:] = 1
-        for _ in range(depth):  # all trees in step, so that their loads overlap
-            for tree, node in enumerate(nodes):
-                nodes[tree] = 2 * node + (
-                    values[np.uint32(splits[tree, node])] > levels[tree, node]
-                )
-        for tree, node in enumerate(nodes):
-            total[pixel] += leaves[tree, node - 2**depth]
-    return total

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from pydantic import PositiveInt
 from torch import Tensor
 
 from neuropil.datamodules.preprocessing import Preprocessing
@@ -14,7 +15,7 @@ from neuropil.datamodules.stacks import Patch
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.errors import UserError
 from neuropil.losses.affinity import affinity_targets, masked_cross_entropy
-from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings
+from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, Portable
 from neuropil.models.residual_unet import ResidualUNet
 from neuropil.models.segmenter import Block
 from neuropil.models.symmetry import average_over_views
@@ -30,9 +31,8 @@ class UNetArchitecture:
     isotropic: bool | None = None
     long_offsets: tuple[Shape, ...] | None = None
     """Predicted besides the three nearest neighbours. They teach the network shape."""
-
-
-UNetSettings = DenseSettings
+    fold: PositiveInt = 1
+    """The first level works on squares of this many pixels a side, which saves time."""
 
 
 class AffinityUNet(DenseModel):
@@ -41,7 +41,7 @@ class AffinityUNet(DenseModel):
         preprocessing: Preprocessing,
         architecture: UNetArchitecture,
         recipe: DenseRecipe,
-        settings: UNetSettings,
+        settings: DenseSettings,
     ) -> None:
         isotropic, long_offsets = architecture.isotropic, architecture.long_offsets
         if isotropic is None:
@@ -52,7 +52,9 @@ class AffinityUNet(DenseModel):
         architecture = replace(architecture, isotropic=isotropic, long_offsets=long_offsets)
         super().__init__(preprocessing, architecture, recipe, settings)
         self.offsets = (*NEAREST, *long_offsets)
-        self.network = ResidualUNet(architecture.widths, len(self.offsets), isotropic)
+        self.network = ResidualUNet(
+            architecture.widths, len(self.offsets), isotropic, fold=architecture.fold
+        )
 
     @property
     def context(self) -> Shape:
@@ -80,19 +82,23 @@ class AffinityUNet(DenseModel):
             (128, 128, 128) if self.architecture.isotropic else (32, 320, 320)
         )
 
+        once = partial(self._predict, self.network.fused())
+
         def predict(image: np.ndarray) -> np.ndarray:
             if not self.settings.tta:
-                return self._predict(image)
-            square = voxel_size.y == voxel_size.x
-            return average_over_views(self._predict, image, self.offsets, transpose=square)
+                return once(image)
+            return average_over_views(once, image, self.offsets, voxel_size.y == voxel_size.x)
 
         values = predict_tiled(predict, block.image, tile, self.context, self.network.multiple)
         values = np.ascontiguousarray(values[:, *block.core.slices])
         return Affinities(values.clip(0, 1, out=values), self.offsets, voxel_size)
 
-    def _predict(self, image: np.ndarray) -> np.ndarray:
+    def portable(self) -> Portable:
+        return Portable(lambda x: self.network(x).sigmoid(), "affinities", self.network.multiple)
+
+    def _predict(self, network: ResidualUNet, image: np.ndarray) -> np.ndarray:
         tensor = torch.from_numpy(image.copy()).to(self.device)
-        return self.network(tensor[None, None])[0].contiguous().float().sigmoid_().cpu().numpy()
+        return network(tensor[None, None])[0].contiguous().float().sigmoid_().cpu().numpy()
 
 
 def _example(patch: Patch, offsets: Sequence[Shape]) -> Example:

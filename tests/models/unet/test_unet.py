@@ -9,9 +9,10 @@ from rig import TINY_PHANTOM, rand_error, run
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.decoding.affinities import NEAREST
 from neuropil.losses.affinity import affinity_targets
+from neuropil.models.dense import DenseSettings
 from neuropil.models.recipe import Recipe
-from neuropil.models.unet.module import AffinityUNet, UNetArchitecture, UNetSettings
-from neuropil.models.unet.symmetry import average_over_views
+from neuropil.models.symmetry import average_over_views
+from neuropil.models.unet.module import AffinityUNet, UNetArchitecture
 from neuropil.pipeline.checkpoints import load_model, read_checkpoint
 from neuropil.volumes import Box, VoxelSize
 
@@ -83,7 +84,7 @@ def test_malis_alone_moves_the_nearest_affinities_and_no_others(malis, tmp_path)
 def test_a_recipe_of_ones_own_is_kept():
     recipe = make_dataclass("Own", [("extra", int, 3)], bases=(Recipe,), frozen=True)()
     preprocessing = Preprocessing(VoxelSize(30, 6, 6))
-    model = AffinityUNet(preprocessing, UNetArchitecture((4, 4)), recipe, UNetSettings())
+    model = AffinityUNet(preprocessing, UNetArchitecture((4, 4)), recipe, DenseSettings())
     edges = torch.ones(1, 8, 2, 4, 4, dtype=bool)
     loss = model.training_step({"image": edges[:, :1].float(), "joined": edges, "known": edges}, 0)
     assert loss > 0
@@ -97,3 +98,9 @@ def test_shipped_weights_reach_their_documented_scores(shared, tmp_path, capsys)
     scores = json.loads(capsys.readouterr().out)
     assert scores["adapted_rand_error"] == pytest.approx(0.099, abs=0.005)
     assert scores["voi"] == pytest.approx(0.836, abs=0.02)
+
+
+def test_folding_the_batch_norms_changes_no_output():
+    network, image = load_model("snemi3d-fast").network, torch.randn(1, 1, 3, 16, 24)
+    with torch.no_grad():
+        assert torch.allclose(network.fused()(image), network(image), atol=1e-4)

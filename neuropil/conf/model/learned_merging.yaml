@@ -1,0 +1,19 @@
+defaults:
+  - unet@earlier
+  - _self_
+
+_target_: neuropil.models.merging.module.LearnedMerging
+architecture:
+  trees: 150  # one is fitted at each step
+  depth: 6
+  sure: 0.9   # the mean affinity above which supervoxels merge unasked
+recipe:
+  patch: null  # by default [20,224,224], or [96,96,96] if isotropic
+  batch_size: 1
+  learning_rate: 0.1  # of the trees, and of the bias
+  optimizer: sgd
+  momentum: 0
+  weight_decay: 0
+settings:
+  threshold: 0.5  # until tuned
+  tta: false

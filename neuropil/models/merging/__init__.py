@@ -1,0 +1,1 @@
+"""Agglomeration by a classifier, after GALA (Nunez-Iglesias et al. 2013)."""

@@ -1,0 +1,110 @@
+"""What is known of segments, and of pairs that may be one object. It all adds up as they merge."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from neuropil.decoding.affinities import Affinities
+from neuropil.decoding.region_graph import BINS, RegionGraph, contraction
+
+
+@dataclass(frozen=True)
+class Evidence:
+    edges: np.ndarray
+    """(edge, 2): the segments that any offset links, whether or not they touch."""
+    links: np.ndarray
+    """(edge, kind of offset, 4): pairs of voxels, their total affinity, those over 1/2 and 7/8."""
+    places: np.ndarray
+    """(edge, 3): the sum of where those pairs lie, taken as the middles of their supervoxels."""
+    voxels: np.ndarray
+    """(segment, 11): sums of 1, grey, its square, membrane, a face, z, y, x, their squares."""
+
+    @classmethod
+    def of(cls, supervoxels: np.ndarray, affinities: Affinities, image: np.ndarray) -> "Evidence":
+        graphs = [RegionGraph.of(supervoxels, affinities, kind) for kind in _kinds(affinities)]
+        edges = np.concatenate([graph.edges for graph in graphs])
+        links, first = np.zeros((len(edges), len(graphs), 4)), 0
+        for kind, graph in enumerate(graphs):
+            high = (graph.histogram[:, -BINS // n :].sum(axis=1) for n in (2, 8))
+            rows = np.stack([graph.contact, graph.total, *high], axis=1)
+            links[first : (first := first + len(rows)), kind] = rows
+        voxels = _voxel_sums(supervoxels, image, affinities.boundaries())
+        middles = voxels[:, 5:8] / voxels[:, :1].clip(1)
+        places = middles[edges].mean(axis=1) * links[..., 1].sum(axis=1, keepdims=True)
+        return cls(edges, links, places, voxels).contracted(np.arange(len(voxels)))
+
+    def contracted(self, clusters: np.ndarray) -> "Evidence":
+        edges, add = contraction(self.edges, clusters)
+        kinds = self.links.shape[1]
+        links = (add @ self.links.reshape(-1, kinds * 4)).reshape(-1, kinds, 4)
+        return Evidence(edges, links, add @ self.places, summing(clusters) @ self.voxels)
+
+    def candidates(self) -> np.ndarray:
+        """The edges with any sign of being one object. Most have none."""
+        return np.flatnonzero(
+            (self.links[..., 1] > 0.1 * self.links[..., 0]).any(axis=1)
+            | self.links[..., 2].any(axis=1)
+        )
+
+    def features(self, chosen: np.ndarray) -> np.ndarray:
+        """(edge, feature) of the chosen edges. They do not change if the volume is mirrored."""
+        pairs, total, *high = np.moveaxis(self.links[chosen], 2, 0)
+        ends, mean = self.edges[chosen], total / pairs.clip(1)
+        ends = np.take_along_axis(ends, np.argsort(self.voxels[ends, 0], axis=1), axis=1)
+        whole, best = np.zeros((2, len(self.voxels), mean.shape[1]))  # of each segment's edges
+        for end in ends.T:
+            np.add.at(whole, end, total)
+            np.maximum.at(best, end, mean)
+
+        size = self.voxels[:, :1].clip(1)
+        grey, squares, membrane, on_face = (self.voxels[:, 1:5] / size).T
+        middles = self.voxels[:, 5:8] / size
+        spreads = np.sqrt((self.voxels[:, 8:] / size - middles**2).clip(0) + 1 / 12)
+        area = size[:, 0] / spreads[:, 0]
+        own = [
+            size,
+            area,
+            grey,
+            squares - grey**2,
+            membrane,
+            on_face,
+            spreads[:, 0],
+            np.hypot(*spreads[:, 1:].T),
+        ]
+        alone = np.column_stack(own)
+        place = self.places[chosen] / total.sum(axis=1, keepdims=True)
+
+        columns = [pairs, total, mean, *(each / pairs.clip(1) for each in high)]
+        sides = []  # where the link lies in each segment: far from 0, it is at an end
+        for end in ends.T:
+            sides.append(side := (place - middles[end]) / spreads[end])
+            columns += [total / (whole[end] + 1), best[end] - mean, total / area[end, None]]
+            columns += [alone[end], abs(side[:, 0]), np.hypot(*side[:, 1:].T)]
+        facing = np.multiply(*sides)
+        columns += [facing[:, 0], facing[:, 1:].sum(axis=1), abs(np.subtract(*grey[ends.T]))]
+        return np.column_stack(columns).astype(np.float32)
+
+
+def summing(clusters: np.ndarray) -> sparse.csr_array:
+    """The matrix that adds up the rows of each cluster."""
+    return sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
+
+
+def _kinds(affinities: Affinities) -> list[list[int]]:
+    """The channels whose offsets turn into each other when the volume is mirrored or transposed."""
+    kinds, alike = defaultdict(list), 0 if affinities.voxel_size.is_isotropic else 1
+    for channel, offset in enumerate(np.abs(affinities.offsets).tolist()):
+        kinds[*offset[:alike], *sorted(offset[alike:])].append(channel)
+    return list(kinds.values())
+
+
+def _voxel_sums(supervoxels: np.ndarray, image: np.ndarray, membrane: np.ndarray) -> np.ndarray:
+    on_face = np.ones(image.shape, bool)
+    on_face[1:-1, 1:-1, 1:-1] = False
+    places: tuple[np.ndarray, ...] = np.indices(image.shape, sparse=True)
+    values: list = [1, image, image**2, membrane, on_face, *places, *(each**2 for each in places)]
+    ids = supervoxels.astype(np.intp).ravel()
+    sums = [np.bincount(ids, np.broadcast_to(each, image.shape).ravel()) for each in values]
+    return np.stack(sums, axis=1)

@@ -1,0 +1,158 @@
+"""Learned agglomeration as a model, on the supervoxels of an earlier stage."""
+
+import logging
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from pydantic import PositiveInt
+from scipy import sparse
+from scipy.special import expit
+from torch import Tensor
+
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.datamodules.sampling import Example, PatchRequest
+from neuropil.datamodules.stacks import Patch
+from neuropil.decoding.affinities import Affinities
+from neuropil.decoding.agglomeration import agglomerate
+from neuropil.decoding.filling import finer_outlines
+from neuropil.metrics.overlaps import count_overlaps
+from neuropil.models.dense import DenseModel
+from neuropil.models.forest import Depth, Forest
+from neuropil.models.merging.evidence import Evidence, summing
+from neuropil.models.merging.rounds import LEVELS, State, merge_in_rounds
+from neuropil.models.recipe import Recipe
+from neuropil.models.seeds import Share
+from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
+from neuropil.volumes import Box, Shape
+
+log = logging.getLogger(__name__)
+
+_REMEMBERED = 48  # patches, from all of which each tree learns
+_STUDIED = (1.0, 0.9, 0.5)  # the levels whose pairs are examples
+
+
+@dataclass(frozen=True)
+class MergingArchitecture:
+    trees: PositiveInt = 150
+    depth: Depth = 6
+    sure: Share = 0.9
+    """Supervoxels whose mean affinity is above this merge before the trees are asked."""
+
+
+@dataclass(frozen=True)
+class MergingSettings:
+    threshold: Share = 0.5
+    """The probability above which two segments merge."""
+    tta: bool = False
+
+
+class LearnedMerging(Segmenter):
+    """It learns from the pairs that its own merging meets, in a new patch at each step."""
+
+    maps = ("boundaries",)
+    architecture: MergingArchitecture
+    settings: MergingSettings
+    earlier: DenseModel
+
+    def __init__(
+        self,
+        preprocessing: Preprocessing,
+        architecture: MergingArchitecture,
+        recipe: Recipe,
+        settings: MergingSettings,
+        earlier: DenseModel,
+    ) -> None:
+        super().__init__(preprocessing, architecture, recipe, settings, earlier)
+        self.forest = Forest(architecture.trees, architecture.depth)
+        self.examples: deque[Tensor] = deque(maxlen=_REMEMBERED)
+        """Rows of target, weight and features."""
+
+    @property
+    def context(self) -> Shape:
+        return self.earlier.context
+
+    def patch_request(self) -> PatchRequest:
+        cubic = self.preprocessing.model_voxel_size.is_isotropic
+        shape = self.recipe.patch or ((96, 96, 96) if cubic else (20, 224, 224))
+        return PatchRequest(shape, self.recipe.batch_size, _example)
+
+    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        for image, labels in zip(
+            batch["image"].cpu().numpy(), batch["labels"].cpu().numpy(), strict=True
+        ):
+            with self.earlier.predicting():
+                affinities = self.earlier.predict(Block(image, Box.of(image.shape)))
+            supervoxels, states = self._merge(affinities, image, min(_STUDIED))
+            rows = [_rows(s, supervoxels, labels) for s in states if s.level in _STUDIED]
+            self.examples.append(torch.from_numpy(np.concatenate(rows)))
+        table, rate = torch.cat(list(self.examples)), self.recipe.learning_rate
+        targets, weights = table[:, :2].to(self.device).T
+        features = table[:, 2:].contiguous().numpy()
+        return self.forest.fit(self.global_step, rate, features, targets, weights / weights.mean())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["examples"] = list(self.examples)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.examples.extend(each.cpu() for each in checkpoint["examples"])
+
+    def _affinities(self, block: Block) -> Affinities:
+        self.earlier.settings = replace(self.earlier.settings, tta=self.settings.tta)
+        try:
+            return self.recall(
+                lambda: self.earlier.predict(block), block.image, block.core, self.settings.tta
+            )
+        finally:
+            self.earlier.settings = replace(self.earlier.settings, tta=False)
+
+    def _merge(
+        self, affinities: Affinities, image: np.ndarray, threshold: float
+    ) -> tuple[np.ndarray, Iterator[State]]:
+        decoding = self.earlier.settings.decoding(affinities)
+        evidence = Evidence.of(decoding.supervoxels, affinities, image)
+        sure = agglomerate(decoding.graph).cut(self.architecture.sure)
+        states = merge_in_rounds(evidence, sure, lambda f: expit(self.forest.logits(f)), threshold)
+        return decoding.supervoxels, states
+
+    def segment_block(self, block: Block) -> Segmentation:
+        affinities, image = self._affinities(block), block.image[block.core.slices]
+        supervoxels, (*_, last) = self._merge(affinities, image, self.settings.threshold)
+        labels = last.clusters.astype(np.uint64)[supervoxels]
+        return Segmentation(labels, {"boundaries": affinities.boundaries()})
+
+    def restore_labels(self, result: Segmentation, box: Box) -> np.ndarray:
+        scale = self.preprocessing
+        labels = finer_outlines(result.labels, result.maps["boundaries"], scale.downscale)
+        return labels[box.relative_to(scale.file_box(scale.model_box(box))).slices]
+
+    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+        merged = []
+        for block in blocks:
+            image = block.image[block.core.slices]
+            supervoxels, states = self._merge(self._affinities(block), image, min(LEVELS))
+            merged.append((supervoxels, {s.level: s.clusters.astype(np.uint64) for s in states}))
+        errors = [judge([ids[level][pieces] for pieces, ids in merged]) for level in LEVELS]
+        # As for the decoders, a level is judged together with its neighbours.
+        smooth = np.convolve(np.nan_to_num(errors, nan=np.inf), np.ones(3), "valid")
+        self.settings = replace(self.settings, threshold=LEVELS[1 + int(smooth.argmin())])
+        log.info("Tuned: threshold %g", self.settings.threshold)
+
+
+def _example(patch: Patch) -> Example:
+    return {"image": patch.image, "labels": (patch.labels * patch.mask).astype(np.int64)}
+
+
+def _rows(state: State, supervoxels: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """A pair's target is the chance that a labelled voxel of each lies in the same object."""
+    true, piece, voxels = count_overlaps(supervoxels, labels, labels != 0).astype(np.int64).T
+    objects, true = np.unique(true, return_inverse=True)
+    shared = sparse.csr_array((voxels, (piece, true)), (len(state.clusters), len(objects) + 1))
+    shared = summing(state.clusters) @ shared
+    sizes, (a, b) = shared.sum(axis=1), state.edges.T
+    targets = (shared[a] * shared[b]).sum(axis=1) / (sizes[a] * sizes[b]).clip(1)
+    weights = np.sqrt(np.minimum(sizes[a], sizes[b]))
+    return np.column_stack([targets, weights, state.features]).astype(np.float32)[weights > 0]
