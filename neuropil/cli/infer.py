@@ -12,6 +12,8 @@ def run(arguments: Sequence[str]) -> None:
     if models:
         options["model"] = read_group(*models[-1].split("=", 1))
 
-    from neuropil.pipeline.inference import infer  # late, so that --help need not wait for PyTorch
+    from neuropil.hardware import keep_freed_memory  # late, so that --help need not wait
+    from neuropil.pipeline.inference import infer
 
+    keep_freed_memory()
     infer(options)

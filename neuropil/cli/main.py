@@ -9,6 +9,7 @@ from neuropil.cli.console import reporting
 from neuropil.errors import UserError, suggest
 
 COMMANDS = {
+    "inspect": "describe a volume, and plan a training run on its labels",
     "train": "train a model, tune it and write a report",
     "infer": "segment a volume from a checkpoint",
     "evaluate": "score a segmentation against the truth",
@@ -17,6 +18,7 @@ COMMANDS = {
     "tune": "search a checkpoint's settings on labelled tissue",
     "compare": "tabulate and plot the error and time of several runs",
     "curves": "plot the precision and recall of several runs",
+    "export": "write a checkpoint's network as ONNX",
     "import-ffn": "convert a checkpoint of google/ffn",
     "phantom": "generate synthetic tissue with exact labels",
 }

@@ -96,13 +96,16 @@ def load_model(name: "str | os.PathLike[str]", trust: Trust = False) -> Segmente
 
 
 def load_cues(name: str, trust: Trust = False) -> DenseModel:
-    """The last stage of a checkpoint that predicts boundaries or affinities."""
-    stage: Segmenter | None = load_model(name, trust)
-    while stage and not isinstance(stage, DenseModel):
-        stage = stage.earlier
-    if not isinstance(stage, DenseModel):
-        raise UserError(f"cues={name} predicts no boundaries. Give a U-Net or a boundary net.")
-    return stage
+    return dense_stage(load_model(name, trust), f"cues={name}")
+
+
+def dense_stage(model: Segmenter, name: str) -> DenseModel:
+    """The last one that predicts boundaries or affinities."""
+    if isinstance(model, DenseModel):
+        return model
+    if model.earlier is None:
+        raise UserError(f"{name} predicts no boundaries. Give a U-Net or a boundary net.")
+    return dense_stage(model.earlier, name)
 
 
 def classes_in(stage: Mapping[str, Any] | None) -> list[str]:
@@ -125,10 +128,15 @@ def start_from(
 ) -> Segmenter:
     """The model of `config`, with the architecture, weights and earlier stage of a checkpoint.
 
+    If only an earlier stage of the checkpoint is of that class, it takes that one.
     It also keeps the checkpoint's fixed mean and deviation, unless `preprocessing` has its own.
     """
     checkpoint = read_checkpoint(name)
     stored, prepared = (checkpoint["neuropil"][part] for part in ("model", "preprocessing"))
+    weights = checkpoint["state_dict"]
+    while config["_target_"] in classes_in(stored)[1:] and stored["_target_"] != config["_target_"]:
+        stored, own = stored["earlier"], (key for key in weights if key.startswith("earlier."))
+        weights = {key.removeprefix("earlier."): weights[key] for key in own}
     if stored["_target_"] != config["_target_"]:
         theirs, ours = (each["_target_"].rpartition(".")[2] for each in (stored, config))
         raise UserError(
@@ -142,7 +150,7 @@ def start_from(
     _check_trust(name, stored.get("earlier"), trust)
     options = {**config, "architecture": stored["architecture"], "earlier": stored.get("earlier")}
     model = build_model(options, preprocessing)
-    model.load_state_dict(checkpoint["state_dict"])
+    model.load_state_dict(weights)
     return model
 
 

@@ -17,7 +17,9 @@ def central_plane(volume: Volume, axis: int) -> Box:
 
 def greys(image: np.ndarray) -> np.ndarray:
     """A 2D image as RGB in 0-1, stretched to its range."""
-    low, high = np.percentile(image.astype(np.float32), [0.5, 99.5])
+    finite = np.isfinite(image := image.astype(np.float32))
+    low, high = np.percentile(image[finite], [0.5, 99.5]) if finite.any() else (0, 1)
+    image = np.where(finite, image, (low + high) / 2)
     return np.dstack([((image - low) / max(high - low, 1e-6)).clip(0, 1)] * 3)
 
 

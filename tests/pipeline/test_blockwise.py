@@ -6,6 +6,7 @@ import subprocess
 import time
 from contextlib import contextmanager
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -17,7 +18,7 @@ from rig import rand_error, refusal, run, same_partition, start
 
 from neuropil.cli.options import read_options
 from neuropil.datamodules.phantom import generate_tissue
-from neuropil.pipeline.blockwise.cluster import _slurm
+from neuropil.pipeline.blockwise.cluster import TaskFailed, _slurm, connect, run_all
 from neuropil.pipeline.blockwise.engine import Engine
 from neuropil.pipeline.blockwise.plan import Grid
 from neuropil.pipeline.blockwise.tasks import claim_gpu
@@ -242,3 +243,13 @@ def test_workers_claim_different_gpus(tmp_path, monkeypatch):
 def test_a_mistake_is_explained(line, message, command, tmp_path):
     assert message in refusal(f"{command} output={tmp_path}/a.zarr {line.format(tmp_path)}")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_block_that_always_kills_its_worker_ends_the_run():
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        connect(one := engine("engine=local engine.workers=1")) as client,
+        pytest.raises(TaskFailed, match="worker died") as failed,
+    ):
+        list(run_all(client, os._exit, [7], one))
+    assert failed.value.number == 7

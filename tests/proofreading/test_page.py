@@ -7,16 +7,19 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+import neuroglancer
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from neuroglancer.static_file_server import StaticFileServer
 from rig import same_partition
 from scipy import ndimage
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
-from neuropil.volumes import open_volume
+from neuropil.volumes import VoxelSize, open_volume
+from neuropil.volumes.formats.ome_zarr import Pyramid
 
 FLAGS = (
     "--headless --window-size=1200,800 --use-angle=swiftshader --enable-unsafe-swiftshader "
@@ -165,3 +168,21 @@ def test_view_steps_through_likely_errors_and_writes_nothing(rods, browser):
         user.reads("Likely error 2")
         assert "merge" not in user.text()
     assert list(rods.parent.iterdir()) == [rods]
+
+
+def test_neuroglancer_draws_the_pyramid_of_a_block_wise_run(browser, tmp_path):
+    pyramid = Pyramid.coarsening((4, 600, 600), VoxelSize(40, 4, 4))
+    for level in pyramid.create(tmp_path / "a.zarr", np.dtype(np.uint64), {}):
+        level[:] = (1 + 2**40 * (np.indices(level.shape)[2] > level.shape[2] / 2)).astype("<u8")
+    with StaticFileServer(str(tmp_path / "a.zarr"), bind_address="127.0.0.1") as url:
+        viewer = neuroglancer.Viewer(allow_credentials=False)
+        with viewer.txn() as state:
+            state.dimensions = neuroglancer.CoordinateSpace(
+                names=list("xyz"), units="nm", scales=[4, 4, 40]
+            )
+            state.layers["ids"] = neuroglancer.SegmentationLayer(source=f"zarr://{url}")
+            state.layout, state.position, state.cross_section_scale = "xy", (300, 300, 2), 2
+        browser.get(viewer.get_viewer_url())
+        (user := User(browser, tmp_path)).points_at(250, 500)
+        user.reads(str(2**40 + 1))
+        user.sees("pyramid")

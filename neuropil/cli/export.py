@@ -1,0 +1,14 @@
+"""`neuropil export`"""
+
+from collections.abc import Sequence
+
+from neuropil.cli.options import read_options
+
+
+def run(arguments: Sequence[str]) -> None:
+    options = read_options("export", arguments, paths=["checkpoint", "output"])
+
+    from neuropil.pipeline.building import parse
+    from neuropil.pipeline.exporting import Export, export
+
+    export(parse(Export, options))

@@ -1,0 +1,15 @@
+"""`neuropil inspect`"""
+
+from collections.abc import Sequence
+
+from neuropil.cli.options import read_group, read_options
+
+
+def run(arguments: Sequence[str]) -> None:
+    paths = ["image", "labels", "mask", "picture", "config", "init"]
+    options = read_options("inspect", arguments, paths)
+
+    from neuropil.pipeline.building import parse
+    from neuropil.pipeline.inspection import Inspection, inspect
+
+    print(inspect(parse(Inspection, options), read_group("model", "unet")))

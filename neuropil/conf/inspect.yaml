@@ -1,0 +1,15 @@
+# Describe a volume and its defects. Given labels, also plan a training run for this machine.
+#
+#   neuropil inspect image=sections/
+#   neuropil inspect image=my.tif labels=my.h5:labels voxel_size=[40,4,4] init=snemi3d-unet
+#   neuropil train experiment=experiment.yaml
+
+image: ???
+labels: null
+mask: null        # non-zero where the labels are complete
+voxel_size: null  # [z,y,x] in nm; by default what the files state
+picture: inspection.png
+config: experiment.yaml
+init: null        # a U-Net's checkpoint, to plan fine-tuning from
+minutes: 30       # of training steps, as timed on this machine
+overwrite: false

@@ -1,0 +1,79 @@
+"""A dense network as an ONNX file. docs/formats.md has its layout."""
+
+import json
+import logging
+import warnings
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from neuropil.errors import UserError
+from neuropil.models.dense import DenseModel, Portable
+from neuropil.pipeline.building import plain
+from neuropil.pipeline.checkpoints import dense_stage, load_model
+from neuropil.volumes.atomic import atomic, check_new_file
+
+log = logging.getLogger(__name__)
+
+EXPORT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Export:
+    """conf/export.yaml explains each option."""
+
+    checkpoint: str
+    output: str
+    trust: bool
+    overwrite: bool
+
+
+class _Graph(nn.Module):
+    def __init__(self, model: DenseModel, portable: Portable) -> None:
+        super().__init__()
+        self.model, self.portable = model, portable  # the first owns the weights
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.portable.function(image)
+
+
+def export(job: Export) -> None:
+    if (path := Path(job.output).expanduser()).suffix.lower() != ".onnx":
+        raise UserError(f"Cannot write {path}. End its name in .onnx.")
+    check_new_file(path, job.overwrite)
+    if not find_spec("onnxscript"):
+        raise UserError("export needs, in the clone: pip install '.[onnx]'")
+    model = dense_stage(whole := load_model(job.checkpoint, job.trust), job.checkpoint)
+    if model is not whole:
+        log.warning("Only the earlier stage of %s is dense, and is exported.", job.checkpoint)
+    portable = model.to(memory_format=torch.contiguous_format).portable()
+    shape = np.multiply(portable.multiple, (3, 4, 5)) + np.multiply(portable.margin, 2)
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        program = torch.onnx.export(
+            _Graph(model, portable).eval(),
+            (torch.zeros(2, 1, *shape),),
+            input_names=["image"],
+            output_names=[portable.output],
+            dynamic_shapes=[dict.fromkeys((0, 2, 3, 4), torch.export.Dim.DYNAMIC)],
+            dynamo=True,
+            verbose=False,
+        )
+    assert program
+    facts = {
+        "neuropil_format": EXPORT_FORMAT,
+        **plain(model.preprocessing),
+        "multiple": portable.multiple,
+        "margin": portable.margin,
+        **({"offsets": model.offsets} if portable.output == "affinities" else {}),
+    }
+    program.model.metadata_props.update({name: json.dumps(fact) for name, fact in facts.items()})
+    for node in program.model.graph:
+        node.metadata_props.clear()  # stack traces, with the paths of this machine
+    with atomic(path) as draft:
+        program.save(draft, external_data=False)
+    log.info("Wrote %s", path)
