@@ -2,6 +2,8 @@
 
 import copy
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,35 +36,40 @@ def segment(
     model: Segmenter,
     image: Source,
     *,
-    voxel_size: tuple[float, float, float] | None = None,
+    voxel_size: Sequence[float] | None = None,
+    mean: float | None = None,
+    std: float | None = None,
     **settings: Any,
 ) -> np.ndarray:
     """uint64 ids in the image's shape. `settings` are the model's own options of `infer.py`."""
-    volume, model = _volume(image), copy.copy(model)  # shares the weights, but not the settings
-    apply_settings(model, settings, also_known=["voxel_size"])
-    size = (
-        volume.voxel_size
-        if voxel_size is None
-        else parse(VoxelSize, tuple(voxel_size), "voxel_size")
-    )
-    adapt_scale(model, volume.name, size)
-    adapt_greys(model, volume, None, None)
+    volume, model = _volume(image, voxel_size), copy.copy(model)  # shares only the weights
+    apply_settings(model, settings, also_known=["voxel_size", "mean", "std"])
+    adapt_scale(model, volume.name, volume.voxel_size)
+    adapt_greys(model, volume, mean, std)
     warn_of_flaws(volume)
     labels = model.segment(volume).labels
     return labels.reshape(image.shape) if isinstance(image, np.ndarray) else labels
 
 
 def score(
-    prediction: Source, truth: Source, *, mask: Source | None = None, **conventions: Any
+    prediction: Source,
+    truth: Source,
+    *,
+    mask: Source | None = None,
+    voxel_size: Sequence[float] | None = None,
+    **conventions: Any,
 ) -> dict[str, float]:
     """`adapted_rand_error`, `voi` and the rest, by the `conventions` of `neuropil evaluate`."""
-    predicted, true = _volume(prediction), _volume(truth)
+    predicted, true = _volume(prediction), _volume(truth, voxel_size)
     scorer = Scorer(parse(Conventions, conventions))
     known = known_voxels(true, None if mask is None else _volume(mask))
     scorer.add(predicted.crop(place_of(true, predicted)), true, known)
     return scorer.compute()
 
 
-def _volume(source: Source) -> Volume:
+def _volume(source: Source, voxel_size: Sequence[float] | None = None) -> Volume:
     named = isinstance(source, str | os.PathLike)
-    return open_volume(str(source)) if named else Volume(np.asarray(source))
+    volume = open_volume(str(source)) if named else Volume(np.asarray(source))
+    if voxel_size is None:
+        return volume
+    return replace(volume, voxel_size=parse(VoxelSize, tuple(voxel_size), "voxel_size"))

@@ -27,6 +27,8 @@ overwrite: false
 # U-Net, N4, VD2D and VD2D3D:
 #   decoder=quantile|mean|multicut|mutex|zlateski|components  threshold=0.4  sections=true
 #   tta=true  boundaries=map.h5  affinities=maps.h5
+# Learned merging:
+#   threshold=0.6  tta=false  boundaries=map.h5
 # FFN:
 #   fill=true  pad=true  consensus=true  agglomerate=true  seeds=points.csv  calls=calls.h5
 # 3C:

@@ -12,4 +12,5 @@ picture: inspection.png
 config: experiment.yaml
 init: null        # a U-Net's checkpoint, to plan fine-tuning from
 minutes: 30       # of training steps, as timed on this machine
+trust: false      # allow init to name a class outside neuropil
 overwrite: false

@@ -28,8 +28,6 @@ class Preprocessing:
     """With `mean`, fixed grey values. Without them each section is standardised."""
 
     def __post_init__(self) -> None:
-        if not self.voxel_size.is_valid:
-            raise UserError(f"A voxel size must be positive, not {self.voxel_size}.")
         if self.downscale < 1:
             raise UserError(f"data.downscale must be 1 or more, not {self.downscale}.")
         if (self.mean is None) != (self.std is None) or (self.std is not None and self.std <= 0):

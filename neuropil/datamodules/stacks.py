@@ -46,7 +46,7 @@ class Stack:
     @property
     def origin(self) -> tuple[int, int, int]:
         """Where the stack starts in its file."""
-        return self.image.region.start if self.image.region else (0, 0, 0)
+        return self.image.origin
 
     def crop(self, box: Box) -> "Stack":
         mask = self.mask.crop(box) if self.mask else None

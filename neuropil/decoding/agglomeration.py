@@ -20,9 +20,13 @@ class MergeTree:
     """(merge, 2) supervoxels, one from each side, in the order of merging."""
     scores: np.ndarray
 
+    def above(self, threshold: float) -> np.ndarray:
+        """The pairs that merge until no score above `threshold` is left."""
+        return self.pairs[np.minimum.accumulate(self.scores) > threshold]
+
     def cut(self, threshold: float) -> np.ndarray:
-        """Each node's cluster once no score above `threshold` is left."""
-        return components(self.nodes, self.pairs[np.minimum.accumulate(self.scores) > threshold])
+        """Each node's cluster after those merges."""
+        return components(self.nodes, self.above(threshold))
 
 
 def agglomerate(graph: RegionGraph, quantile: float | None = None) -> MergeTree:

@@ -7,7 +7,8 @@ import numpy as np
 
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.filling import grow_segments
-from neuropil.volumes import VoxelSize
+from neuropil.errors import UserError
+from neuropil.volumes import Volume, VoxelSize
 from neuropil.volumes.geometry import paired_slices
 
 
@@ -47,3 +48,15 @@ def _overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """For each pixel, the area that its two profiles share, over the mean of their areas."""
     _, pair, shared = np.unique(a * (b.max() + 1) + b, return_inverse=True, return_counts=True)
     return shared[pair] / np.sqrt(np.bincount(a.ravel())[a] * np.bincount(b.ravel())[b])
+
+
+def read_boundaries(volume: Volume) -> np.ndarray:
+    """A stored map that is high on membranes, from 0 to 1."""
+    values = volume.read().astype(np.float32)
+    if volume.dtype in (np.uint8, np.uint16) and values.max() > 1:
+        values /= np.iinfo(volume.dtype).max
+    if not 0 <= values.min() <= values.max() <= 1:
+        raise UserError(
+            f"{volume.name} is no boundary map. Give values from 0 to 1, or 8 or 16 bits."
+        )
+    return values

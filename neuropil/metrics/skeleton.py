@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 from torchmetrics import Metric
 
+from neuropil.volumes.graph import components
 from neuropil.volumes.skeletons import Skeletons
 
 _SEGEM = ("segem_splits_k1", "segem_mergers_k1", "segem_splits_k2", "segem_mergers_k2")
@@ -81,9 +81,7 @@ def _forgivable(segment: np.ndarray, edges: np.ndarray) -> np.ndarray:
     count, unlabelled = len(segment), segment[edges] == 0
     if not len(edges):
         return np.zeros(0, bool)
-    a, b = edges[unlabelled.all(axis=1)].T
-    graph = sparse.coo_array((np.ones(len(a)), (a, b)), (count, count))
-    gaps = sparse.csgraph.connected_components(graph, directed=False)[1]
+    gaps = components(count, edges[unlabelled.all(axis=1)])
     inner, outer = np.where(unlabelled[:, :1], edges, edges[:, ::-1]).T  # the unlabelled end first
     shores = np.unique(np.stack([gaps[inner], outer], axis=1)[unlabelled.sum(axis=1) == 1], axis=0)
     shores[:, 1] = segment[shores[:, 1]]

@@ -20,7 +20,7 @@ from neuropil.decoding.decoders import (
 from neuropil.decoding.zlateski import Zlateski
 from neuropil.errors import UserError
 from neuropil.losses.malis import malis_loss
-from neuropil.models.recipe import Recipe
+from neuropil.models.recipe import Recipe, Share
 from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 
@@ -30,13 +30,8 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True, kw_only=True)
 class DenseRecipe(Recipe):
     malis: Literal["plain", "constrained"] | None = None
-    malis_weight: float = 0.5
+    malis_weight: Share = 0.5
     """Its share of the loss. The rest is cross-entropy."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not 0 <= self.malis_weight <= 1:
-            raise UserError(f"malis_weight must lie between 0 and 1, not {self.malis_weight}.")
 
     def with_malis(self, loss: Tensor, logits: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
         """`loss`, mixed with MALIS on the first three channels, by `labels` and `mask`."""
@@ -52,12 +47,12 @@ class DenseSettings:
     """docs/decoders.md explains each."""
 
     decoder: Decoder = "quantile"
-    threshold: float | None = None
+    threshold: Share | None = None
     """The affinity above which pieces merge. By default, the decoder's tuned one."""
     thresholds: dict[Decoder, float] = field(default_factory=dict)
     """The decoders to tune at the end of training, each with its current threshold."""
-    seed_threshold: float = 0.75
-    quantile: float = 0.75
+    seed_threshold: Share = 0.75
+    quantile: Share = 0.75
     tta: bool = False
     tile: Shape | None = None
     sections: bool = False
@@ -66,11 +61,6 @@ class DenseSettings:
     zlateski: Zlateski = field(default_factory=Zlateski)
     zlateski_sizes: dict[Literal["volume", "sections"], float] = field(default_factory=dict)
     """The tuned values of `zlateski.size`."""
-
-    def __post_init__(self) -> None:
-        for name in ("threshold", "seed_threshold", "quantile"):
-            if not 0 <= (getattr(self, name) or 0) <= 1:
-                raise UserError(f"{name} must lie between 0 and 1, not {getattr(self, name)}.")
 
     @property
     def tuned_threshold(self) -> float:

@@ -1,15 +1,18 @@
 """How a model is trained."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import torch
+from pydantic import Field
 from pytorch_lightning.utilities.types import OptimizerLRSchedulerConfig
 from torch.optim.optimizer import ParamsT
 
 from neuropil.errors import UserError
 from neuropil.models.muon import Muon
 from neuropil.volumes import Shape
+
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 @dataclass(frozen=True, kw_only=True)

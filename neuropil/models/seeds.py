@@ -1,22 +1,20 @@
 """Where objects start: 2D seeds from a border map, or the user's own labels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from pydantic import Field
 
 from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.decoding.decoders import Decoding
 from neuropil.errors import UserError
 from neuropil.models.segmenter import Block
-from neuropil.volumes import Box, VoxelSize, open_volume
+from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.points import read_points
 
 T = TypeVar("T", bound=Any)
-
-Share = Annotated[float, Field(ge=0, le=1)]
 
 ORPHAN_VOXELS = (0, 50, 200, 800)
 """The sizes that tuning tries, below which an object joins along its best link."""
@@ -43,6 +41,25 @@ def tune_cut(settings: T, tune_rest: Callable[[T], tuple[float, T]]) -> T:
             break
         best = finer
     return best[1]
+
+
+def drawn_seeds(cue: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For training: the seeds of one section (y, x), merged by a random amount."""
+    borders = (1 - cue) / 2
+    return regions_of(borders[None], 0.75, rng.uniform(0.5, 0.9))[0] * (borders < CORE)
+
+
+def given_points(source: str | Sequence[Shape], block: Block, factors: np.ndarray) -> np.ndarray:
+    """The user's points, as voxels of the block."""
+    points = read_points(source)
+    voxels = points // factors - block.origin
+    for point, voxel in zip(points.tolist(), voxels, strict=True):
+        if voxel not in block.core:
+            raise UserError(
+                f"The seed {point} lies outside the region to segment. Give seeds as [z,y,x] "
+                "voxels of the input."
+            )
+    return voxels
 
 
 def given_seeds(

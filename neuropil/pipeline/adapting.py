@@ -20,8 +20,6 @@ def adapt_scale(model: Segmenter, name: str, size: VoxelSize | None) -> None:
     if size is None:
         log.info("%s states no voxel size; taking the model's, %s", name, trained.voxel_size)
         return
-    if not size.is_valid:
-        raise UserError(f"voxel_size must be positive, not {size}.")
     model.preprocessing = scale = trained.for_voxels(size)
     if scale.downscale != trained.downscale:
         log.info(

@@ -29,6 +29,12 @@ def parse(kind: type[T], value: Any, name: str = "") -> T:
         raise UserError(f"{option}: {first['msg']}; got {first['input']!r}.") from error
 
 
+def split(kind: type[T], config: Mapping[str, Any]) -> tuple[T, dict[str, Any]]:
+    """The dataclass `kind`, and the options that it has no field for."""
+    rest = dict(config)
+    return parse(kind, {name: rest.pop(name) for name in inspect.signature(kind).parameters}), rest
+
+
 def build(config: Mapping[str, Any], base: type[T], name: str, **given: Any) -> T:
     """Make the subclass of `base` that `_target_` names, checking each of its arguments."""
     options = dict(config)
@@ -44,11 +50,16 @@ def build_model(
 ) -> Segmenter:
     """A model and its earlier stages, all untrained."""
     options, given = dict(config), {}
+    target = locate(options.get("_target_", ""), Segmenter)
     if stage := options.pop("earlier", None):
         if not isinstance(stage, Mapping):
             raise UserError(f"{name}.earlier holds options. Give a checkpoint as earlier={stage}.")
         given["earlier"] = build_model(stage, preprocessing, f"{name}.earlier")
-        check_earlier(locate(options.get("_target_", ""), Segmenter), given["earlier"])
+        check_earlier(target, given["earlier"])
+    elif (
+        wanted := inspect.signature(target).parameters.get("earlier")
+    ) and wanted.default is wanted.empty:
+        raise UserError(f"This model builds on one that finds borders. Keep {name}.earlier.")
     return build(options, Segmenter, name, preprocessing=preprocessing, **given)
 
 

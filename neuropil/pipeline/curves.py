@@ -50,6 +50,5 @@ def _line_search(run: Path) -> dict[str, Any]:
         raise UserError(f"Cannot read {path}: {error.strerror}. Has the run finished?") from error
     except (ValueError, KeyError, TypeError) as error:
         raise UserError(
-            f"{path} holds no line search. Only models that give boundaries or affinities have "
-            "one; repeating a run's command with resume=true adds it."
+            f"{path} holds no line search. Only models that give boundaries or affinities have one."
         ) from error

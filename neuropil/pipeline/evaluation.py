@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from neuropil.pipeline.line_search import search_map
 from neuropil.pipeline.scoring import as_json
 from neuropil.report.page import Comparison, render_report
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
-from neuropil.volumes.atomic import check_new_file, write_text
+from neuropil.volumes.atomic import new_file, write_text
 from neuropil.volumes.derived import map_ids
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.points import ids_at
@@ -42,23 +41,21 @@ class Evaluation:
     voxel_size: VoxelSize | None
     conventions: Conventions
     overwrite: bool
-    line_search: bool = False
-    synapses: str | None = None
-    synapse_unit: SkeletonUnit = "auto"
+    line_search: bool
+    synapses: str | None
+    synapse_unit: SkeletonUnit
 
 
 def evaluate(job: Evaluation) -> str:
     """Write what the job asks for, and return the scores as JSON."""
-    output = _destination(job.output, ".json", job.overwrite)
-    report = _destination(job.report, ".html", job.overwrite)
+    output = new_file(job.output, job.overwrite, ".json") if job.output else None
+    report = new_file(job.report, job.overwrite, ".html") if job.report else None
     if not job.truth and (report or job.skeletons in (None, *_FROM_TRUTH)):
         raise UserError("Give truth=..., or, without a report, a tracing as skeletons=...")
     if job.synapses and not job.truth:
         raise UserError("synapses= needs truth=..., to tell which terminals share a neuron.")
     if job.line_search and (report or job.skeletons or job.synapses):
         raise UserError("line_search=true gives no report, skeleton scores or NRI. Leave them out.")
-    if job.voxel_size and not job.voxel_size.is_valid:
-        raise UserError(f"voxel_size must be positive, not {job.voxel_size}.")
     prediction, truth = open_volume(job.prediction), open_labels(job.truth) if job.truth else None
     image, mask = (open_volume(name) if name else None for name in (job.image, job.mask))
     if (
@@ -163,13 +160,3 @@ def _skeleton_scores(
         )
     scores = SkeletonScores()(skeletons.look_up(prediction), skeletons)
     return {name: float(value) for name, value in scores.items()}
-
-
-def _destination(name: str | None, suffix: str, overwrite: bool) -> Path | None:
-    if name is None:
-        return None
-    path = Path(name).expanduser()
-    if path.suffix.lower() != suffix:
-        raise UserError(f"Cannot write {path}. End its name in {suffix}.")
-    check_new_file(path, overwrite)
-    return path

@@ -5,7 +5,6 @@ import logging
 import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from neuropil.errors import UserError
 from neuropil.models.dense import DenseModel, Portable
 from neuropil.pipeline.building import plain
 from neuropil.pipeline.checkpoints import dense_stage, load_model
-from neuropil.volumes.atomic import atomic, check_new_file
+from neuropil.volumes.atomic import atomic, new_file
 
 log = logging.getLogger(__name__)
 
@@ -42,9 +41,7 @@ class _Graph(nn.Module):
 
 
 def export(job: Export) -> None:
-    if (path := Path(job.output).expanduser()).suffix.lower() != ".onnx":
-        raise UserError(f"Cannot write {path}. End its name in .onnx.")
-    check_new_file(path, job.overwrite)
+    path = new_file(job.output, job.overwrite, ".onnx")
     if not find_spec("onnxscript"):
         raise UserError("export needs, in the clone: pip install '.[onnx]'")
     model = dense_stage(whole := load_model(job.checkpoint, job.trust), job.checkpoint)

@@ -12,9 +12,9 @@ from neuropil.models.ffn.google.request import read_request
 from neuropil.models.ffn.google.weights import read_network
 from neuropil.models.ffn.module import FFN, FFNArchitecture, FFNRecipe
 from neuropil.models.ffn.settings import FFNSettings
-from neuropil.pipeline.building import parse
+from neuropil.pipeline.building import parse, split
 from neuropil.pipeline.checkpoints import save_model
-from neuropil.volumes.atomic import check_new_file
+from neuropil.volumes.atomic import new_file
 
 log = logging.getLogger(__name__)
 
@@ -34,16 +34,17 @@ class Import:
 
 def import_ffn(config: Mapping[str, Any]) -> None:
     """Options that `Import` lacks describe the model. They win over the .pbtxt file."""
-    own = [field.name for field in fields(Import)]
-    job = parse(Import, {name: config[name] for name in own})
-    output = Path(job.output).expanduser()
-    if output.suffix != ".ckpt":
-        raise UserError(f"Cannot write {output}. End its name in .ckpt.")
-    check_new_file(output, job.overwrite)
-    known = [*own, *_PREPROCESSING, *_ARCHITECTURE, *(field.name for field in fields(FFNSettings))]
+    job, rest = split(Import, config)
+    output = new_file(job.output, job.overwrite, ".ckpt")
+    known = [
+        *vars(job),
+        *_PREPROCESSING,
+        *_ARCHITECTURE,
+        *(field.name for field in fields(FFNSettings)),
+    ]
     for name in config.keys() - known:
         raise UserError(f"There is no option {name}. {suggest(name, known)}")
-    given = {name: value for name, value in config.items() if name not in own and value is not None}
+    given = {name: value for name, value in rest.items() if value is not None}
     options = _FIB25 | (read_request(Path(job.pbtxt)) if job.pbtxt else {}) | given
 
     def take(names: tuple[str, ...]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from neuropil.hardware import Precision, choose_device
 from neuropil.models.segmenter import Segmenter
 from neuropil.pipeline.adapting import adapt_greys, adapt_scale
 from neuropil.pipeline.blockwise.engine import Engine
-from neuropil.pipeline.building import apply_settings, build_model, locate, parse
+from neuropil.pipeline.building import apply_settings, build_model, locate, split
 from neuropil.pipeline.checkpoints import load_cues, load_model
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.location import Location
@@ -49,20 +49,14 @@ class Inference:
     trust: bool
     overwrite: bool
 
-    def __post_init__(self) -> None:
-        if self.voxel_size and not self.voxel_size.is_valid:
-            raise UserError(f"voxel_size must be positive, not {self.voxel_size}.")
-
 
 def infer(config: Mapping[str, Any]) -> None:
     """Options that `Inference` lacks belong to the model: its settings, and its maps."""
-    shared = [field.name for field in fields(Inference)]
-    job = parse(Inference, {name: config[name] for name in shared})
+    job, options = split(Inference, config)
     model = _model(job)
     model.precision = job.precision
-    options = {name: value for name, value in config.items() if name not in shared}
     maps = {name: str(path) for name in model.maps if (path := options.pop(name, None))}
-    apply_settings(model, options, also_known=[*shared, *model.maps])
+    apply_settings(model, options, also_known=[*vars(job), *model.maps])
 
     volume = open_volume(job.input)
     box = Box.within(volume.shape, job.start, job.size)
@@ -89,7 +83,7 @@ def infer(config: Mapping[str, Any]) -> None:
         log.info("Wrote %s", outputs[DEFAULT_KEY])
         return
     if job.mask:
-        raise UserError("mask= skips blocks. Leave it out, or engine=memory.")
+        raise UserError("mask= skips blocks, so it cannot go with engine=memory.")
 
     model.to(choose_device(job.device))
     began = time.perf_counter()

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from neuropil.pipeline.planning import plan_experiment
 from neuropil.report.figures import figure_path
 from neuropil.report.portrait import portrait
 from neuropil.volumes import Volume, VoxelSize, open_volume
-from neuropil.volumes.atomic import atomic, check_new_file, write_text
+from neuropil.volumes.atomic import atomic, new_file, write_text
 from neuropil.volumes.survey import image_flaws, windows
 
 _SECTIONS = 1000  # that are looked at, of a deeper volume
@@ -35,20 +34,16 @@ class Inspection:
     config: str
     init: str | None
     minutes: PositiveFloat
+    trust: bool
     overwrite: bool
 
 
 def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
     """Write the picture and any config for this `model`, and return the description."""
-    picture, config = figure_path(job.picture, job.overwrite), Path(job.config).expanduser()
-    if job.voxel_size and not job.voxel_size.is_valid:
-        raise UserError(f"voxel_size must be positive, not {job.voxel_size}.")
+    picture = figure_path(job.picture, job.overwrite)
+    config = new_file(job.config, job.overwrite or not job.labels, ".yaml", ".yml")
     if not job.labels and (job.mask or job.init):
         raise UserError("mask= and init= are for planning a run. Add labels=...")
-    if job.labels:
-        if config.suffix.lower() not in (".yaml", ".yml"):
-            raise UserError(f"Cannot write {config}. End its name in .yaml.")
-        check_new_file(config, job.overwrite)
 
     image = open_volume(job.image)
     stack = open_stack(job.image, job.labels, job.mask, job.voxel_size) if job.labels else None
@@ -68,7 +63,7 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
         if tiny := np.count_nonzero(sizes < _TINY):
             flaws += [f"{tiny} objects have under {_TINY} voxels. They may be slips of the brush."]
         sources = {"image": job.image, "labels": job.labels, "mask": job.mask}
-        write_text(config, plan_experiment(stack, sources, model, job.init, job.minutes))
+        write_text(config, plan_experiment(stack, sources, model, job.init, job.minutes, job.trust))
     with atomic(picture) as draft:
         shown, labels = (stack.image, stack.labels) if stack else (image, None)
         portrait(shown, labels, voxel_size or VoxelSize(1, 1, 1), greys, sizes).savefig(

@@ -9,7 +9,7 @@ import numpy as np
 
 from neuropil.datamodules.stacks import Stack
 from neuropil.decoding.affinities import Affinities
-from neuropil.decoding.boundaries import BoundaryAffinities
+from neuropil.decoding.boundaries import BoundaryAffinities, read_boundaries
 from neuropil.decoding.decoders import SINGLE_LINKAGE, Decoder, search_threshold, search_zlateski
 from neuropil.decoding.zlateski import Zlateski
 from neuropil.errors import UserError
@@ -53,11 +53,7 @@ def search_map(boundaries: Volume, truth: Volume, mask: Volume | None) -> dict[s
     for other in (boundaries, mask):
         if other and other.shape != truth.shape:
             raise UserError(f"{other.name} has shape {other.shape}, not {truth.shape}.")
-    values = boundaries.read().astype(np.float32)
-    if boundaries.dtype == np.uint8 and values.max() > 1:
-        values /= 255
-    if not 0 <= values.min() <= values.max() <= 1:
-        raise UserError(f"{boundaries.name} is no boundary map. Give values from 0 to 1, or 8-bit.")
+    values = read_boundaries(boundaries)
     known = _truth([truth], [mask])
     if not any(section.any() for section in known.profiles):
         raise UserError(f"No voxel of {truth.name} counts: all are 0 or masked. Check them.")

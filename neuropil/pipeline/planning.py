@@ -58,12 +58,13 @@ def plan_experiment(
     config: Mapping[str, Any],
     init: str | None,
     minutes: float,
+    trust: bool,
 ) -> str:
     """The text of the config, for the model of `config`."""
     size, device = stack.voxel_size, choose_device()
     if init:
-        downscale = load_model(init).preprocessing.for_voxels(size).downscale
-        model = start_from(init, config, Preprocessing(size, downscale))
+        downscale = load_model(init, trust).preprocessing.for_voxels(size).downscale
+        model = start_from(init, config, Preprocessing(size, downscale), trust)
     else:
         wanted = Preprocessing(VoxelSize(size.z, *[min(_PIXEL, size.z)] * 2))
         model = build_model(config, Preprocessing(size, wanted.for_voxels(size).downscale))

@@ -15,7 +15,7 @@ from pydantic import Field, PositiveInt
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.decoding.affinities import NEAREST, Affinities
-from neuropil.decoding.boundaries import BoundaryAffinities
+from neuropil.decoding.boundaries import BoundaryAffinities, read_boundaries
 from neuropil.decoding.watershed import supervoxels
 from neuropil.errors import UserError
 from neuropil.hardware import choose_device
@@ -94,8 +94,8 @@ def open_specimen(job: Viewing) -> tuple[Specimen, np.ndarray, Callable[[], Frag
     """Also the region's labels, and a function for the slow work of cutting them up."""
     image, segmentation = open_volume(job.image), open_volume(job.segmentation)
     voxel_size = job.voxel_size or image.voxel_size or segmentation.voxel_size
-    if not (voxel_size and voxel_size.is_valid):
-        raise UserError(f"{image.name} states no voxel size. Add a positive voxel_size=[z,y,x].")
+    if not voxel_size:
+        raise UserError(f"{image.name} states no voxel size. Add voxel_size=[z,y,x].")
     placed = segmentation.start if segmentation.shape != image.shape else None
     covered = Box.of(segmentation.shape, placed or (0, 0, 0))
     if covered & image.box != covered or (not placed and covered != image.box):
@@ -127,14 +127,10 @@ def _affinities(
     """In the box, at the scale of the preprocessing."""
     log.info("Finding the supervoxels")
     if boundaries:
-        borders = boundaries.read()
-        if borders.dtype.kind == "u" and borders.max() > 1:
-            borders = borders / np.iinfo(borders.dtype).max
-        if not 0 <= borders.min() <= borders.max() <= 1:
-            raise UserError(f"{boundaries.name} is no boundary map: it does not lie in 0 to 1.")
+        borders = read_boundaries(boundaries)
         return BoundaryAffinities.of(borders, voxel_size), Preprocessing(voxel_size)
     model = load_cues(job.cues, job.trust).to(choose_device())
-    downscale = max(1, round(model.preprocessing.model_voxel_size.x / voxel_size.x))
+    downscale = model.preprocessing.for_voxels(voxel_size).downscale
     model.preprocessing = replace(model.preprocessing, voxel_size=voxel_size, downscale=downscale)
     with model.predicting():
         return model.affinities(model.read_block(image, box)), model.preprocessing

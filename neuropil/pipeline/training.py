@@ -68,9 +68,9 @@ class Training:
     test: bool
     resume: bool
     overwrite: bool
-    earlier: str | None = None
-    earlier_steps: PositiveInt | None = None
-    trust: bool = False
+    earlier: str | None
+    earlier_steps: PositiveInt | None
+    trust: bool
 
 
 def train(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,8 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -14,7 +13,7 @@ from neuropil.errors import UserError
 from neuropil.hardware import choose_device
 from neuropil.models.dense import DenseModel
 from neuropil.pipeline.adapting import adapt_scale
-from neuropil.pipeline.building import apply_settings, parse
+from neuropil.pipeline.building import apply_settings, split
 from neuropil.pipeline.checkpoints import load_model, read_checkpoint, save_model
 from neuropil.pipeline.scoring import (
     SKELETON_CRITERIA,
@@ -25,7 +24,7 @@ from neuropil.pipeline.scoring import (
     tune,
 )
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
-from neuropil.volumes.atomic import check_new_file
+from neuropil.volumes.atomic import new_file
 from neuropil.volumes.survey import warn_of_flaws
 
 log = logging.getLogger(__name__)
@@ -51,11 +50,10 @@ class Tuning:
 
 
 def tune_checkpoint(config: Mapping[str, Any]) -> None:
-    shared = [field.name for field in fields(Tuning)]
-    job = parse(Tuning, {name: config[name] for name in shared})
-    check_new_file(output := Path(job.output).expanduser(), job.overwrite)
+    job, options = split(Tuning, config)
+    output = new_file(job.output, job.overwrite, ".ckpt")
     model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))
-    apply_settings(model, {k: v for k, v in config.items() if k not in shared}, also_known=shared)
+    apply_settings(model, options, also_known=[*vars(job)])
     stack = open_stack(
         job.image, job.labels, job.mask, job.voxel_size, model.preprocessing.voxel_size
     )

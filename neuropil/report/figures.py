@@ -9,8 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from neuropil.errors import UserError
-from neuropil.volumes.atomic import check_new_file
+from neuropil.volumes.atomic import new_file
 
 _CURVES = {
     "Training loss": ["train/loss"],
@@ -21,10 +20,7 @@ _CURVES = {
 
 def figure_path(name: str, overwrite: bool) -> Path:
     """Fail now if a figure could not be saved there."""
-    if (path := Path(name).expanduser()).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise UserError(f"Cannot write {path}. End its name in .png, .svg or .pdf.")
-    check_new_file(path, overwrite)
-    return path
+    return new_file(name, overwrite, ".png", ".svg", ".pdf")
 
 
 def picture_uri(picture: np.ndarray) -> str:

@@ -17,14 +17,13 @@ def portrait(
     """`grey_values` has rows of section, least, mean and greatest."""
     figure = Figure(figsize=(12, 7), layout="constrained")
     axes = figure.subplot_mosaic("AB;AC" if sizes is None else "AB;AC;AD")
-    origin = image.region.start if image.region else (0, 0, 0)
     for axis, panel in enumerate("AB"):
         plane = central_plane(image, axis)
         picture = greys(image.read(plane).squeeze(axis))
         if labels:
             picture = overlay(picture, labels.read_ids(plane).squeeze(axis))
         axes[panel].imshow(picture, aspect=voxel_size[1 - axis] / voxel_size.x)
-        place = plane.start[axis] + origin[axis]
+        place = plane.start[axis] + image.origin[axis]
         axes[panel].set_title(f"xz at y = {place}" if axis else f"xy at z = {place}")
         axes[panel].set_axis_off()
     sections, least, mean, greatest = grey_values.T

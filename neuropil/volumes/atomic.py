@@ -26,6 +26,14 @@ def check_new_file(path: Path, overwrite: bool) -> None:
         raise UserError(f"{path} exists. Choose another name, or add overwrite=true.")
 
 
+def new_file(name: str, overwrite: bool, *suffixes: str) -> Path:
+    """The path that a user names for an output, if it passes that check."""
+    if (path := Path(name).expanduser()).suffix.lower() not in suffixes:
+        raise UserError(f"Cannot write {path}. End its name in {' or '.join(suffixes)}.")
+    check_new_file(path, overwrite)
+    return path
+
+
 @contextmanager
 def scratch_beside(path: Path) -> Iterator[Path]:
     """A temporary folder on the disk that will hold `path`."""

@@ -5,13 +5,15 @@ import math
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from neuropil.errors import UserError
 
 Shape = tuple[int, int, int]
+_Edge = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "\\u00b5m": 1e3, "mm": 1e6, "å": 0.1}
 _NANOMETRES |= {"nanometer": 1.0, "micrometer": 1e3, "micron": 1e3, "millimeter": 1e6}
@@ -46,9 +48,9 @@ def paired_slices(offset: Sequence[int]) -> tuple[tuple[slice, ...], tuple[slice
 class VoxelSize(NamedTuple):
     """The edges of a voxel in nanometres."""
 
-    z: float
-    y: float
-    x: float
+    z: _Edge
+    y: _Edge
+    x: _Edge
 
     @classmethod
     def from_metadata(cls, sizes: Sequence[float], units: Sequence[str]) -> "VoxelSize | None":
@@ -124,6 +126,10 @@ class Box:
         """Cover the box with blocks of at most `shape`, in C order."""
         for start in itertools.product(*map(range, self.start, self.stop, shape)):
             yield Box.of(shape, start) & self
+
+    def even_blocks(self, most: Sequence[int]) -> Iterator["Box"]:
+        """As few `blocks` as with the shape `most`, but all of about one size."""
+        return self.blocks(as_shape(np.ceil(self.shape / np.ceil(np.divide(self.shape, most)))))
 
     def slabs(self, voxels: int = 2**24) -> Iterator["Box"]:
         """Cover the box with runs of whole sections, each of about `voxels` voxels."""

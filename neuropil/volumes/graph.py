@@ -15,6 +15,12 @@ def components(nodes: int, pairs: np.ndarray) -> np.ndarray:
     return sparse.csgraph.connected_components(links, directed=False)[1]
 
 
+def numbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ids in order, from 0 even if that is absent, and each voxel's index among them."""
+    ids = np.union1d(np.unique_values(labels), np.zeros(1, labels.dtype))
+    return ids, np.searchsorted(ids, labels)
+
+
 @numba.njit(cache=True)
 def find_root(parents: np.ndarray, node: int) -> int:
     """The root of a node in a union-find forest. Halves the path on the way."""

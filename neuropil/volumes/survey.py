@@ -37,7 +37,7 @@ def warn_of_flaws(image: Volume) -> None:
 
 def image_flaws(image: Volume, sections: int) -> list[str]:
     """A sentence on each, with its remedy."""
-    boxes, first = windows(image, sections), image.region.start[0] if image.region else 0
+    boxes, first = windows(image, sections), image.origin[0]
     blank, undefined, sound = [], [], []
     for number, box in enumerate(boxes):
         grey = image.read(box)[0].astype(np.float32)

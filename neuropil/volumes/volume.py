@@ -76,12 +76,16 @@ class Volume:
     def box(self) -> Box:
         return Box.of(self.shape)
 
+    @property
+    def origin(self) -> Shape:
+        """Where it starts in its file."""
+        return self.region.start if self.region else (0, 0, 0)
+
     def crop(self, box: Box) -> "Volume":
         """A view of part of the volume. Nothing is read."""
         if box & self.box != box:
             raise UserError(f"{self.name} has shape {self.shape}, which does not hold {box}.")
-        origin = self.region.start if self.region else (0, 0, 0)
-        return replace(self, region=Box.of(box.shape, np.add(box.start, origin)))
+        return replace(self, region=Box.of(box.shape, np.add(box.start, self.origin)))
 
     def read(self, box: Box | None = None) -> np.ndarray:
         """The voxels in `box`, or all of them."""

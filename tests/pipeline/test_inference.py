@@ -59,7 +59,7 @@ def test_another_voxel_size_is_pointed_out(infer, tmp_path, capsys):
     ("option", "message"),
     [
         ("treshold=0.5", "Did you mean threshold?"),
-        ("threshold=7", "between 0 and 1"),
+        ("threshold=7", "threshold: Input should be less than or equal to 1"),
         ("decoder=magic", "'mean', 'quantile'"),
         ("size=[99,1,1]", "does not lie in"),
         ("size=[1,1]", "size"),

@@ -108,7 +108,7 @@ def test_a_sweep_gives_each_run_its_folder(tmp_path):
         ("modle=unet", "Did you mean model?"),
         ("model=unit", "Did you mean unet?"),
         ("trainer.max_steps=0", "trainer.max_steps"),
-        ("data.voxel_size=[0,1,1]", "must be positive"),
+        ("data.voxel_size=[0,1,1]", "greater than 0"),
         ("resume=true overwrite=true", "Give one"),
         ("trainer=ddp trainer.num_nodes=2 trainer.accelerator=cpu", "MASTER_ADDR"),
         ("criterion=best", "criterion"),

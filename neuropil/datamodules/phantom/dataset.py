@@ -24,8 +24,6 @@ def generate_tissue(
             f"Cannot generate shape {list(shape)}. Give sections of at least 16 x 16 pixels, and "
             f"at most {_MOST_VOXELS:,} voxels."
         )
-    if not voxel_size.is_valid:
-        raise UserError(f"A voxel size must be positive, not {voxel_size}.")
     rng = np.random.default_rng(seed)
     # A thick section is made of three planes, so that slanting membranes smear as real ones do.
     thickness = 1 if voxel_size.is_isotropic else 3

@@ -51,13 +51,8 @@ class BoundaryRecipe(DenseRecipe):
     stride: Literal[1, 2, 4, 8] = 1
     """Only every such row and column of the output patch is computed."""
     rebalance: bool = True
-    dropout: float = 0.0
+    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
     initialisation: Initialisation = "modern"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not 0 <= self.dropout < 1:
-            raise UserError(f"dropout must be at least 0 and below 1, not {self.dropout}.")
 
 
 @dataclass(frozen=True)
@@ -169,8 +164,7 @@ class BoundaryNet(DenseModel):
         """Nothing is padded, so tiles join exactly."""
         inputs, whole = self._inputs(block), Box.of(block.core.shape)
         limits = self.settings.tile or ((20, 256, 256) if self.margin[0] else (1, 512, 512))
-        counts = np.ceil(np.divide(whole.shape, limits))
-        tiles = list(whole.blocks(as_shape(np.ceil(whole.shape / counts))))
+        tiles = list(whole.even_blocks(limits))
         output = np.empty((3 if self.gives_affinities else 1, *whole.shape), np.float32)
         for tile in tqdm(tiles, "Tiles", leave=False, disable=None):
             wider = tile.grow(self._overlap) & whole

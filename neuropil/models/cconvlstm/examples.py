@@ -7,7 +7,7 @@ import numpy as np
 from neuropil.datamodules.sampling import Example
 from neuropil.datamodules.stacks import Patch
 from neuropil.metrics.overlaps import count_overlaps
-from neuropil.models.seeds import CORE, regions_of
+from neuropil.models.seeds import drawn_seeds
 
 _GIVEN_SHARE = 0.25  # of the clips start from true masks, as when a user gives them
 
@@ -19,8 +19,7 @@ def clip_example(patch: Patch, window: int, slots: int) -> Example:
     if rng.random() < _GIVEN_SHARE:
         seeds = patch.labels[0] * patch.mask[0]
     else:
-        borders = (1 - patch.cue[0]) / 2
-        seeds = regions_of(borders[None], 0.75, rng.uniform(0.5, 0.9))[0] * (borders < CORE)
+        seeds = drawn_seeds(patch.cue[0], rng)
     seeds, labels, known = (_middle(each, window) for each in (seeds, patch.labels, patch.mask))
 
     # As in tracking, the objects in the middle half come first.

@@ -52,7 +52,7 @@ def identify(
         edges = np.stack(votes.coords, axis=1).astype(np.int64)
         favour = (tracks.favour + tracks.favour.T)[votes.coords]
         tree = agglomerate(RegionGraph(len(sizes), edges, votes.data, favour, np.zeros(0)))
-        for a, b in tree.pairs[np.minimum.accumulate(tree.scores) > threshold].tolist():
+        for a, b in tree.above(threshold).tolist():
             merge(a, b)
         for a, b in edges[np.argsort(-favour)[: np.count_nonzero(favour >= 1)]].tolist():
             merge(a, b, orphan_voxels)

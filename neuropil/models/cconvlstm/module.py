@@ -26,8 +26,8 @@ from neuropil.models.cconvlstm.network import Pyramid, Tracker, Variant, crop
 from neuropil.models.cconvlstm.settings import Outlines, TrackingSettings
 from neuropil.models.cconvlstm.tracking import Corner, Follow, Tracks, Windows, track
 from neuropil.models.dense import DenseModel
-from neuropil.models.recipe import Recipe
-from neuropil.models.seeds import CORE, ORPHAN_VOXELS, Share, given_seeds, regions_of, tune_cut
+from neuropil.models.recipe import Recipe, Share
+from neuropil.models.seeds import CORE, ORPHAN_VOXELS, given_seeds, regions_of, tune_cut
 from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
 from neuropil.volumes import Shape
 
@@ -73,11 +73,9 @@ class RecurrentTracker(Segmenter):
         architecture: TrackerArchitecture,
         recipe: TrackerRecipe,
         settings: TrackingSettings,
-        earlier: DenseModel | None = None,
+        earlier: DenseModel,
     ) -> None:
         super().__init__(preprocessing, architecture, recipe, settings, earlier)
-        if earlier is None:
-            raise UserError("CConvLSTM needs a network that finds borders. Keep model.earlier.")
         encoder = ResNet.named(architecture.encoder)
         self.network = Tracker(encoder, architecture.widths, architecture.variant)
         self.windows = Windows(architecture.window, architecture.slots)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt
 
-from neuropil.models.seeds import Share
+from neuropil.models.recipe import Share
 
 Outlines = Literal["watershed", "masks"]
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from neuropil.datamodules.sampling import Example
 from neuropil.datamodules.stacks import Patch
-from neuropil.models.seeds import CORE, regions_of
+from neuropil.models.seeds import drawn_seeds
 
 _SMALLEST = 25  # pixels; a smaller profile weighs no more than one of this area
 
@@ -22,8 +22,7 @@ def transfer_example(patch: Patch, raw_share: float) -> Example:
         kept = rng.random(truth.max() + 1) < rng.uniform(0.2, 1.5)
         cue, seeds = np.zeros_like(patch.cue), truth[middle] * kept[truth[middle]]
     else:
-        cue, borders = patch.cue, (1 - patch.cue[middle]) / 2
-        seeds = regions_of(borders[None], 0.75, rng.uniform(0.5, 0.9))[0] * (borders < CORE)
+        cue, seeds = patch.cue, drawn_seeds(patch.cue[middle], rng)
     after, before = np.arange(middle + 1, len(truth)), np.arange(middle)[::-1]
     others = np.stack([after, before])
     known = patch.mask[others] & patch.mask[middle]

@@ -24,8 +24,8 @@ from neuropil.models.cross_classification.settings import CrossSettings, Linkage
 from neuropil.models.cross_classification.streaming import Extension, track
 from neuropil.models.cross_classification.transfer import CrossClassifier, Transfer
 from neuropil.models.dense import DenseModel
-from neuropil.models.recipe import Recipe
-from neuropil.models.seeds import CORE, ORPHAN_VOXELS, Share, given_seeds, regions_of, tune_cut
+from neuropil.models.recipe import Recipe, Share
+from neuropil.models.seeds import CORE, ORPHAN_VOXELS, given_seeds, regions_of, tune_cut
 from neuropil.models.segmenter import Block, Judge, ReadSlab, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
@@ -65,11 +65,9 @@ class CrossClassification(Segmenter):
         architecture: CrossArchitecture,
         recipe: CrossRecipe,
         settings: CrossSettings,
-        earlier: DenseModel | None = None,
+        earlier: DenseModel,
     ) -> None:
         super().__init__(preprocessing, architecture, recipe, settings, earlier)
-        if earlier is None:
-            raise UserError("3C needs a network that finds borders. Keep model.earlier.")
         self.alphabet, self.window = sizes = architecture.alphabet, architecture.window
         if architecture.design == "maxout":
             self.network = Maxout(*sizes, architecture.widths[0])

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from neuropil.errors import UserError
-from neuropil.models.seeds import Share
+from neuropil.models.recipe import Share
 
 Linkage = Literal["mean", "single"]
 

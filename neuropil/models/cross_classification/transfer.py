@@ -7,6 +7,7 @@ import numpy as np
 from neuropil.models.cross_classification.codes import Codebook
 from neuropil.models.cross_classification.settings import CrossSettings
 from neuropil.volumes import Box
+from neuropil.volumes.graph import numbered
 
 Classify = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 """From sections (2W + 1, 2, y, x), colourings (digit, y, x) and the number of sides to logits
@@ -30,8 +31,7 @@ class CrossClassifier:
     def __call__(self, sections: np.ndarray, seeds: np.ndarray, sides: int) -> np.ndarray:
         plane = Box.of((1, *seeds.shape))
         result = np.zeros((sides, len(sections) // 2, *seeds.shape), seeds.dtype)
-        counts = np.ceil(np.divide(plane.shape, self.settings.tile))
-        for tile in plane.blocks(np.ceil(plane.shape / counts).astype(int).tolist()):
+        for tile in plane.even_blocks([self.settings.tile] * 3):
             seen = tile.grow((0, _MARGIN, _MARGIN)) & plane
             if _cut(seeds, seen).any():
                 moved = self._in_tile(_cut(sections, seen), _cut(seeds, seen), sides)
@@ -39,8 +39,7 @@ class CrossClassifier:
         return result
 
     def _in_tile(self, sections: np.ndarray, seeds: np.ndarray, sides: int) -> np.ndarray:
-        ids = np.union1d(seeds, np.zeros(1, seeds.dtype))
-        labels = np.searchsorted(ids, seeds)
+        ids, labels = numbered(seeds)
         codebook = Codebook.draw(len(ids) - 1, self.alphabet, self.settings.distance, self.rng)
         logits = self.classify(sections, codebook.encode(labels), sides)
         if self.settings.decoding == "argmax":

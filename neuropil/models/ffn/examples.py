@@ -10,6 +10,7 @@ from neuropil.datamodules.sampling import Example
 from neuropil.datamodules.stacks import Patch
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.graph import numbered
 
 CLASS_LIMITS = (0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.075, *(n / 10 for n in range(1, 10)))
 
@@ -45,8 +46,7 @@ def _classes(stack: Patch, radius: np.ndarray) -> np.ndarray:
 
 def active_fractions(labels: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """The share of the box around each labelled voxel that has its label."""
-    ids = np.union1d(labels, np.zeros(1, labels.dtype))
-    numbers, counts = np.searchsorted(ids, labels), np.zeros(labels.shape, np.int32)
+    numbers, counts = numbered(labels)[1], np.zeros(labels.shape, np.int32)
     for number, bounds in enumerate(ndimage.find_objects(numbers), start=1):
         _count_in_boxes(numbers[bounds] == number, radius, counts[bounds])
     return counts / np.prod(2 * radius + 1)

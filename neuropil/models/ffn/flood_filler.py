@@ -14,10 +14,10 @@ from neuropil.models.ffn.movement import FieldOfView
 from neuropil.models.ffn.resegmentation import agglomerate
 from neuropil.models.ffn.segment_all import segment_all
 from neuropil.models.ffn.settings import FloodSettings
+from neuropil.models.seeds import given_points
 from neuropil.models.segmenter import Block, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
-from neuropil.volumes.points import read_points
 
 log = logging.getLogger(__name__)
 
@@ -63,15 +63,7 @@ class FloodFiller(Segmenter):
         """The user's points, as voxels of the block."""
         if self.settings.seeds is None:
             return None
-        points = read_points(self.settings.seeds)
-        voxels = points // self.preprocessing.factors - block.origin
-        for point, voxel in zip(points, voxels, strict=True):
-            if voxel not in block.core:
-                raise UserError(
-                    f"The seed {point.tolist()} lies outside the region to segment. Give seeds as "
-                    "[z,y,x] voxels of the input."
-                )
-        return voxels
+        return given_points(self.settings.seeds, block, self.preprocessing.factors)
 
     def segment_block(self, block: Block) -> Segmentation:
         radius, least = self.settings.agglomeration_radius, np.add(self.context, self.view.deltas)

@@ -5,7 +5,6 @@ from collections.abc import Generator, Iterator
 
 import bioimage_cpp as bic
 import numpy as np
-from scipy import sparse
 from tqdm import tqdm
 
 from neuropil.decoding.filling import nearest_segments
@@ -13,6 +12,7 @@ from neuropil.models.ffn.flood import Flood, Scene
 from neuropil.models.ffn.settings import logit
 from neuropil.volumes import Box, Shape, VoxelSize
 from neuropil.volumes.geometry import as_shape, paired_slices
+from neuropil.volumes.graph import components
 
 # The values that google/ffn's manual advises.
 _ATTEMPTS = 8
@@ -33,9 +33,7 @@ def agglomerate(scene: Scene, labels: np.ndarray, voxel_size: VoxelSize) -> np.n
             accepted.append(pair)
 
     _run_together(scene, map(trial, tqdm(points, "Pairs", leave=False, disable=None)))
-    count, (a, b) = int(labels.max()) + 1, np.array(accepted, int).reshape(-1, 2).T
-    graph = sparse.coo_array((np.ones(len(a)), (a, b)), (count, count))
-    groups = sparse.csgraph.connected_components(graph, directed=False)[1]
+    groups = components(int(labels.max()) + 1, np.array(accepted, int).reshape(-1, 2))
     return np.unique(groups, return_index=True)[1].astype(labels.dtype)[groups][labels]
 
 

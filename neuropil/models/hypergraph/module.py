@@ -13,10 +13,10 @@ from neuropil.models.hypergraph.seeding import automatic_seeds
 from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Seeds, Tracer
 from neuropil.models.recipe import Recipe
-from neuropil.models.seeds import given_seeds
+from neuropil.models.seeds import given_points, given_seeds
 from neuropil.models.segmenter import Block, Segmentation, Segmenter
-from neuropil.volumes import Box, Shape
-from neuropil.volumes.points import read_points
+from neuropil.volumes import Shape
+from neuropil.volumes.graph import numbered
 
 _SUPERPIXELS_PER_TARGET = 8
 
@@ -59,7 +59,7 @@ class HypergraphTracer(Segmenter):
             tracer = self.tracer(block)
             ids, seeds = _own_seeds(tracer)
         elif Path(source).suffix.lower() in (".csv", ".tsv", ".txt"):
-            points = self._points(source, block)
+            points = given_points(source, block, self.preprocessing.factors) - block.core.start
             tracer = self.tracer(block)
             ids, seeds = _point_seeds(tracer, points)
         else:
@@ -71,17 +71,8 @@ class HypergraphTracer(Segmenter):
     def _section_seeds(self, source: str, block: Block) -> tuple[np.ndarray, Seeds]:
         depth, downscale = block.core.shape[0], self.preprocessing.downscale
         z, labels = given_seeds(source, self.settings.seed_section, block, depth, downscale)
-        ids = np.union1d(labels, np.zeros(1, labels.dtype))
-        return ids, {z: np.searchsorted(ids, labels)}
-
-    def _points(self, source: str, block: Block) -> np.ndarray:
-        """In the core, at the model's scale."""
-        given = read_points(source)
-        points = given // self.preprocessing.factors - block.origin - block.core.start
-        for point, original in zip(points, given.tolist(), strict=True):
-            if point not in Box.of(block.core.shape):
-                raise UserError(f"The point {original} of {source} lies outside the region.")
-        return points
+        ids, targets = numbered(labels)
+        return ids, {z: targets}
 
 
 def _own_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:

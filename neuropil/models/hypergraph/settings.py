@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from neuropil.models.seeds import Share
+from neuropil.models.recipe import Share
 
 Variant = Literal["propagate", "hgraph3d", "bigraph3d", "graph_cut"]
 

@@ -24,8 +24,7 @@ from neuropil.models.dense import DenseModel
 from neuropil.models.forest import Depth, Forest
 from neuropil.models.merging.evidence import Evidence, summing
 from neuropil.models.merging.rounds import LEVELS, State, merge_in_rounds
-from neuropil.models.recipe import Recipe
-from neuropil.models.seeds import Share
+from neuropil.models.recipe import Recipe, Share
 from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 

@@ -36,6 +36,8 @@ class UNetArchitecture:
 
 
 class AffinityUNet(DenseModel):
+    recipe: DenseRecipe
+
     def __init__(
         self,
         preprocessing: Preprocessing,
@@ -72,9 +74,7 @@ class AffinityUNet(DenseModel):
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         logits = self.network(batch["image"])
         loss = masked_cross_entropy(logits, batch["joined"], batch["known"])
-        if isinstance(self.recipe, DenseRecipe):  # any other Recipe will do, without MALIS
-            return self.recipe.with_malis(loss, logits, batch)
-        return loss
+        return self.recipe.with_malis(loss, logits, batch)
 
     def predict(self, block: Block) -> Affinities:
         voxel_size = self.preprocessing.model_voxel_size

@@ -16,6 +16,7 @@ from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.dense import DenseModel
 from neuropil.models.segmenter import Block, Segmenter
 from neuropil.volumes import Box, Shape
+from neuropil.volumes.graph import numbered
 
 Arrays = Mapping[str, np.ndarray]
 """A block's `labels` have ids from 1 to `count`. Links have `edges` (edge, 2) between such ids."""
@@ -74,7 +75,7 @@ class ByRegionGraph(Joining):
 
     def segment(self, block: Block, own: Box) -> Arrays:
         settings, wide = self.model.settings, self.model.affinities(block)
-        pieces, _ = _renumbered(supervoxels(wide, settings.seed_threshold)[own.slices])
+        _, pieces = numbered(supervoxels(wide, settings.seed_threshold)[own.slices])
         values = wide.values[:3, *own.slices]
         graph = RegionGraph.of(pieces, Affinities(values, NEAREST, wide.voxel_size))
         clusters, graph = self._settle(graph, _cut_off(pieces, own, block.core.shape))
@@ -128,7 +129,8 @@ class ByAgreement(Joining):
     overlap: Shape
 
     def segment(self, block: Block, own: Box) -> Arrays:
-        labels, count = _renumbered(self.model.segment_block(block).labels)
+        ids, labels = numbered(self.model.segment_block(block).labels)
+        labels, count = labels.astype(np.uint32), len(ids) - 1
         stored = {"labels": labels[own.slices], "count": np.array(count)}
         for axis, overlap in enumerate(self.overlap):
             reach = -(-overlap // 2)  # only the inner half: a model is least sure at the far end
@@ -156,11 +158,6 @@ def _cut_off(pieces: np.ndarray, own: Box, outer: Shape) -> np.ndarray:
     faces = [pieces.take(0, axis) for axis in range(3) if own.start[axis]]
     faces += [pieces.take(-1, axis) for axis in range(3) if own.stop[axis] < outer[axis]]
     return np.unique(np.concatenate([np.zeros(0, int), *(face.ravel() for face in faces)]))
-
-
-def _renumbered(labels: np.ndarray) -> tuple[np.ndarray, int]:
-    ids = np.union1d(np.unique_values(labels), np.zeros(1, labels.dtype))
-    return np.searchsorted(ids, labels).astype(np.uint32), len(ids) - 1
 
 
 def _stored(graph: RegionGraph) -> Arrays:

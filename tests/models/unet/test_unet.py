@@ -1,20 +1,16 @@
 import json
-from dataclasses import make_dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from rig import TINY_PHANTOM, rand_error, run
 
-from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.decoding.affinities import NEAREST
 from neuropil.losses.affinity import affinity_targets
-from neuropil.models.dense import DenseSettings
-from neuropil.models.recipe import Recipe
 from neuropil.models.symmetry import average_over_views
-from neuropil.models.unet.module import AffinityUNet, UNetArchitecture
 from neuropil.pipeline.checkpoints import load_model, read_checkpoint
-from neuropil.volumes import Box, VoxelSize
+from neuropil.volumes import Box
 
 
 def affinities(checkpoint, image, box=None, **settings):
@@ -79,16 +75,6 @@ def test_malis_alone_moves_the_nearest_affinities_and_no_others(malis, tmp_path)
     state = read_checkpoint(tmp_path / "checkpoints/last.ckpt")["optimizer_states"][0]["state"]
     head_bias = state[max(state)]["exp_avg"]
     assert (head_bias != 0).tolist() == [True] * 3 + [False] * 5
-
-
-def test_a_recipe_of_ones_own_is_kept():
-    recipe = make_dataclass("Own", [("extra", int, 3)], bases=(Recipe,), frozen=True)()
-    preprocessing = Preprocessing(VoxelSize(30, 6, 6))
-    model = AffinityUNet(preprocessing, UNetArchitecture((4, 4)), recipe, DenseSettings())
-    edges = torch.ones(1, 8, 2, 4, 4, dtype=bool)
-    loss = model.training_step({"image": edges[:, :1].float(), "joined": edges, "known": edges}, 0)
-    assert loss > 0
-    assert model.recipe.extra == 3
 
 
 def test_shipped_weights_reach_their_documented_scores(shared, tmp_path, capsys):
