@@ -1,15 +1,15 @@
 """Block-wise inference: what it costs, and how far its labels are from those of one block.
 
 python benchmarks/scale.py cost DATA_ROOT FOLDER
-python benchmarks/scale.py blocks DATA_ROOT CHECKPOINT [ENGINE ...]
+python benchmarks/scale.py blocks DATA_ROOT checkpoint=NAME [option=value ...]
 
-`cost` mirrors SNEMI3D along z to a gigavoxel in FOLDER, which needs 2 GB. `blocks` segments AC3.
+`cost` mirrors SNEMI3D along z to a gigavoxel in FOLDER, which needs 2 GB. `blocks` segments AC3 in
+eight blocks. results.py has the scores of one block.
 """
 
 import json
 import sys
 import tempfile
-from pathlib import Path
 
 import zarr
 from commands import neuropil
@@ -31,7 +31,7 @@ def cost(root: str, folder: str) -> None:
     for copies, workers in [(1, 1), (1, 2), (COPIES, 2)]:
         run = neuropil(
             *("infer", "engine=local", f"engine.workers={workers}", "engine.block=[24,1024,1024]"),
-            checkpoint="snemi3d-unet",
+            checkpoint="snemi3d-fast",
             input=f"{folder}/input.zarr",
             output=(output := f"{folder}/{copies}-{workers}.zarr"),
             start=[DEPTH if copies == 1 else 0, 0, 0],
@@ -47,21 +47,16 @@ def cost(root: str, folder: str) -> None:
     print(f"evaluate: {summarise(json.loads(run.output))}; {run.cost}")
 
 
-def blocks(root: str, checkpoint: str, *engines: str) -> None:
+def blocks(root: str, *options: str) -> None:
     volume = f"{root}/ac3/ac3_test.h5"
-    for engine in engines or ("memory", "local"):
-        with tempfile.TemporaryDirectory() as folder:
-            output, line = Path(folder) / "labels.zarr", ["infer", "engine.block=[15,512,512]"]
-            run = neuropil(
-                *line, checkpoint=checkpoint, input=f"{volume}:raw", output=output, engine=engine
-            )
-            scores = json.loads(
-                neuropil("evaluate", prediction=output, truth=f"{volume}:labels").output
-            )
-        print(
-            f"{checkpoint}, {engine}: {summarise(scores)}; {run.cost}",
-            flush=True,
+    with tempfile.TemporaryDirectory() as folder:
+        output, usual = (
+            f"{folder}/labels.zarr",
+            [f"input={volume}:raw", "engine.block=[15,512,512]"],
         )
+        run = neuropil("infer", "engine=local", *usual, *options, output=output)
+        scores = neuropil("evaluate", prediction=output, truth=f"{volume}:labels")
+    print(f"{' '.join(options)}: {summarise(json.loads(scores.output))}; {run.cost}")
 
 
 if __name__ == "__main__":

@@ -2,12 +2,13 @@
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from neuropil.errors import UserError
 from neuropil.hardware import choose_device
 from neuropil.metrics import Conventions
 from neuropil.metrics.scorer import Scorer
@@ -17,7 +18,7 @@ from neuropil.pipeline.building import apply_settings, parse
 from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Volume, VoxelSize, open_volume
 from neuropil.volumes.survey import warn_of_flaws
-from neuropil.volumes.truth import known_voxels, place_of
+from neuropil.volumes.truth import open_labels, scored_parts
 
 __all__ = ["load", "score", "segment"]
 
@@ -60,16 +61,27 @@ def score(
     **conventions: Any,
 ) -> dict[str, float]:
     """`adapted_rand_error`, `voi` and the rest, by the `conventions` of `neuropil evaluate`."""
-    predicted, true = _volume(prediction), _volume(truth, voxel_size)
+    masking = None if mask is None else _volume(mask)
+    predicted, (true, known, _) = scored_parts(
+        _volume(prediction), _volume(truth, voxel_size, open_labels), masking
+    )
+    assert true
     scorer = Scorer(parse(Conventions, conventions))
-    known = known_voxels(true, None if mask is None else _volume(mask))
-    scorer.add(predicted.crop(place_of(true, predicted)), true, known)
+    scorer.add(predicted, true, known)
     return scorer.compute()
 
 
-def _volume(source: Source, voxel_size: Sequence[float] | None = None) -> Volume:
-    named = isinstance(source, str | os.PathLike)
-    volume = open_volume(str(source)) if named else Volume(np.asarray(source))
+def _volume(
+    source: Source,
+    voxel_size: Sequence[float] | None = None,
+    opener: Callable[[str], Volume] = open_volume,
+) -> Volume:
+    if isinstance(source, str | os.PathLike):
+        volume = opener(os.fspath(source))
+    elif np.ndim(source) == 3 and np.shape(source)[2] in (3, 4) and min(np.shape(source)[:2]) >= 16:
+        raise UserError(f"An array of shape {np.shape(source)} seems to be in colour. Give (y, x).")
+    else:
+        volume = Volume(np.asarray(source))
     if voxel_size is None:
         return volume
-    return replace(volume, voxel_size=parse(VoxelSize, tuple(voxel_size), "voxel_size"))
+    return replace(volume, voxel_size=parse(VoxelSize, np.ravel(voxel_size).tolist(), "voxel_size"))

@@ -10,7 +10,8 @@ from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.derived import computed
 from neuropil.volumes.geometry import as_shape
-from neuropil.volumes.truth import known_voxels, open_labels, place_of
+from neuropil.volumes.placing import part_under
+from neuropil.volumes.truth import known_voxels, open_labels
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ def open_stack(
             f"{image.name} states no voxel size. Give it in nanometres (z, y, x), as in "
             "voxel_size=[40,4,4]; for training, data.voxel_size=[40,4,4]."
         )
-    image = image.crop(place_of(labels, image))
+    image = part_under(labels, image)
     known = known_voxels(labels, open_volume(mask_source) if mask_source else None)
     return _trimmed(Stack(image, labels, voxel_size, known), known, mask_source)
 

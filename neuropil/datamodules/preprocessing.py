@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from neuropil.volumes.survey import windows
 
 _WHOLE_SECTION = 2048  # larger sections are sampled, in 4 x 4 windows
 _WINDOW = 256
+_MOMENTS: WeakKeyDictionary[Volume, dict] = WeakKeyDictionary()  # blocks side by side share them
 _WHITES = (1, 255, 4095, 65535)
 
 
@@ -64,7 +66,10 @@ class Preprocessing:
 
     def _moments(self, volume: Volume, box: Box) -> tuple[float | np.ndarray, float | np.ndarray]:
         if self.mean is None or self.std is None:
-            return _section_moments(volume, box)
+            known, depths = _MOMENTS.setdefault(volume, {}), (box.start[0], box.stop[0])
+            if depths not in known:
+                known[depths] = _section_moments(volume, box)
+            return known[depths]
         factor = grey_factor(volume, self.mean)
         return self.mean * factor, self.std * factor
 
@@ -97,7 +102,7 @@ def grey_factor(volume: Volume, mean: float) -> float:
         return 1.0
     whole = replace(volume, region=None)  # the same for every part of it
     greys = np.concatenate([_greys(whole, box) for box in windows(whole, 3)])
-    if not (greys := greys[greys > 0]).size:
+    if (greys < 0).any() or not (greys := greys[greys > 0]).size:
         return 1.0
     return min(
         (white / own for white in _WHITES), key=lambda f: abs(math.log(greys.mean() / mean / f))

@@ -21,6 +21,8 @@ def adapt_scale(model: Segmenter, name: str, size: VoxelSize | None) -> None:
         log.info("%s states no voxel size; taking the model's, %s", name, trained.voxel_size)
         return
     model.preprocessing = scale = trained.for_voxels(size)
+    if scale.downscale > 64:
+        raise UserError(f"Voxels of {size} are too small. Give voxel_size in nanometres.")
     if scale.downscale != trained.downscale:
         log.info(
             "%s has voxels of %s, so it is shrunk by %d, not %d",

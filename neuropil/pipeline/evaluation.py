@@ -1,5 +1,6 @@
 """Scoring a stored segmentation against the truth."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 
@@ -19,7 +20,9 @@ from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.points import ids_at
 from neuropil.volumes.skeletons import SkeletonUnit, read_skeletons, skeletonise
 from neuropil.volumes.synapses import read_terminals
-from neuropil.volumes.truth import known_voxels, open_labels, place_of
+from neuropil.volumes.truth import open_labels, scored_parts
+
+log = logging.getLogger(__name__)
 
 _FROM_TRUTH = ("truth", "true")
 
@@ -56,22 +59,7 @@ def evaluate(job: Evaluation) -> str:
         raise UserError("synapses= needs truth=..., to tell which terminals share a neuron.")
     if job.line_search and (report or job.skeletons or job.synapses):
         raise UserError("line_search=true gives no report, skeleton scores or NRI. Leave them out.")
-    prediction, truth = open_volume(job.prediction), open_labels(job.truth) if job.truth else None
-    image, mask = (open_volume(name) if name else None for name in (job.image, job.mask))
-    if (
-        truth
-        and truth.shape != prediction.shape
-        and _own_place(truth, prediction)
-        and not job.start
-    ):
-        prediction, truth = _shared(prediction, truth)
-    image, mask, truth = (_aligned(job, each, prediction) for each in (image, mask, truth))
-    if truth and math.prod(truth.shape) <= math.prod(prediction.shape):
-        place_of(truth, prediction)  # explains unequal shapes
-    if truth and (truth.dtype.kind in "if" or truth.unlabelled != "auto"):
-        mask = known_voxels(truth, mask)
-    if image and image.shape != prediction.shape:
-        raise UserError(f"{image.name} has shape {image.shape}, not {prediction.shape}.")
+    prediction, (truth, mask, image) = _volumes(job)
     voxel_size = job.voxel_size or (truth and truth.voxel_size) or prediction.voxel_size
 
     if truth and job.truth_mapping:
@@ -92,7 +80,7 @@ def evaluate(job: Evaluation) -> str:
     if job.skeletons:
         scores |= _skeleton_scores(job, prediction, truth, mask, voxel_size)
     if truth and job.synapses:
-        box = Box.of(prediction.shape, _origin(job, prediction))
+        box = Box.of(prediction.shape, _origin(prediction))
         voxels = read_terminals(job.synapses, box, voxel_size, job.synapse_unit)
         voxels = voxels[ids_at(mask, voxels) != 0] if mask else voxels
         scores |= nri(ids_at(prediction, voxels), ids_at(truth, voxels))
@@ -102,44 +90,28 @@ def evaluate(job: Evaluation) -> str:
     if output:
         write_text(output, text)
     if report and truth:
-        comparison = Comparison(
-            prediction, truth, image, mask, voxel_size, _origin(job, prediction)
-        )
+        comparison = Comparison(prediction, truth, image, mask, voxel_size, _origin(prediction))
         page = render_report(prediction.name, {"score": scores}, job.conventions, comparison)
         write_text(report, page)
     return text
 
 
-def _origin(job: Evaluation, prediction: Volume) -> Shape:
-    return job.start or prediction.start or (0, 0, 0)
+def _volumes(job: Evaluation) -> tuple[Volume, list[Volume | None]]:
+    prediction, truth = open_volume(job.prediction), open_labels(job.truth) if job.truth else None
+    others = [truth, *(open_volume(name) if name else None for name in (job.mask, job.image))]
+    if job.start:  # it overrules what the files say
+        prediction = replace(prediction, start=job.start, offset=None)
+        others = [each and replace(each, start=None, offset=None) for each in others]
+    scored, others = scored_parts(prediction, *others)
+    if scored.shape != prediction.shape:
+        log.warning(
+            "Only %s of the prediction's %s voxels are scored.", scored.shape, prediction.shape
+        )
+    return scored, others
 
 
-def _own_place(truth: Volume, prediction: Volume) -> Shape | None:
-    """Where the truth lies, if it says so: by its offset, or as an export of a region."""
-    smaller = math.prod(truth.shape) < math.prod(prediction.shape)
-    return truth.offset or (truth.start if smaller else None)
-
-
-def _shared(prediction: Volume, truth: Volume) -> tuple[Volume, Volume]:
-    """Both where they overlap, if the truth covers only a part of the image."""
-    start = prediction.start or (0, 0, 0)
-    places = (
-        Box.of(prediction.shape, prediction.offset or start),
-        Box.of(truth.shape, _own_place(truth, prediction) or start),
-    )
-    if 0 in (both := places[0] & places[1]).shape:
-        raise UserError(f"{prediction.name} lies in {places[0]}, but {truth.name} in {places[1]}.")
-    inner = both.relative_to(places[0])
-    moved = replace(prediction.crop(inner), start=as_shape(np.add(start, inner.start)))
-    return moved, truth.crop(both.relative_to(places[1]))
-
-
-def _aligned(job: Evaluation, volume: Volume | None, prediction: Volume) -> Volume | None:
-    """The part of a volume that the prediction covers."""
-    start = job.start or prediction.start
-    if volume and start and math.prod(volume.shape) > math.prod(prediction.shape):
-        return volume.crop(Box.within(volume.shape, start, prediction.shape))
-    return volume
+def _origin(prediction: Volume) -> Shape:
+    return as_shape(np.add(prediction.start or 0, prediction.origin))
 
 
 def _skeleton_scores(
@@ -154,7 +126,7 @@ def _skeleton_scores(
             raise UserError(f"{truth.name} states no voxel size. Add voxel_size=[z,y,x].")
         skeletons = skeletonise(truth, voxel_size, mask)
     else:
-        box = Box.of(prediction.shape, _origin(job, prediction))
+        box = Box.of(prediction.shape, _origin(prediction))
         skeletons = read_skeletons(str(job.skeletons), voxel_size, job.skeleton_unit, box).masked(
             mask
         )

@@ -67,7 +67,10 @@ def infer(config: Mapping[str, Any]) -> None:
     voxel_size = stated or (model.preprocessing.voxel_size if trained else None)
     adapt_greys(model, volume.crop(box), job.mean, job.std)
     warn_of_flaws(volume.crop(box))
-    notes: dict[str, Any] = {"start": list(box.start), "voxel_size_assumed": not stated}
+    notes: dict[str, Any] = {
+        "start": np.add(volume.start or 0, box.start).tolist(),
+        "voxel_size_assumed": not stated,
+    }
     if voxel_size and volume.offset:
         notes["offset"] = (np.add(volume.offset, box.start) * voxel_size).tolist()
 

@@ -26,6 +26,7 @@ from neuropil.proofreading.specimen import Specimen
 from neuropil.proofreading.workspace import Workspace
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
 from neuropil.volumes.location import Location
+from neuropil.volumes.placing import part_under
 from neuropil.volumes.writing import DEFAULT_KEY
 
 log = logging.getLogger(__name__)
@@ -96,10 +97,7 @@ def open_specimen(job: Viewing) -> tuple[Specimen, np.ndarray, Callable[[], Frag
     voxel_size = job.voxel_size or image.voxel_size or segmentation.voxel_size
     if not voxel_size:
         raise UserError(f"{image.name} states no voxel size. Add voxel_size=[z,y,x].")
-    placed = segmentation.start if segmentation.shape != image.shape else None
-    covered = Box.of(segmentation.shape, placed or (0, 0, 0))
-    if covered & image.box != covered or (not placed and covered != image.box):
-        raise UserError(f"{segmentation.name} has shape {segmentation.shape}, not {image.shape}.")
+    covered = Box.of(segmentation.shape, part_under(segmentation, image).origin)
     box = Box.within(covered.stop, job.start or covered.start, job.size)
     if box & covered != box:
         raise UserError(f"start={list(box.start)} lies outside of {segmentation.name}: {covered}.")

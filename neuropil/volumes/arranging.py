@@ -1,5 +1,6 @@
 """From an array with any axes, channels and colours to one of (z, y, x)."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,6 +13,9 @@ from neuropil.volumes.geometry import Shape, VoxelSize, as_shape
 from neuropil.volumes.hints import Hints
 from neuropil.volumes.volume import ArrayLike, Volume
 
+log = logging.getLogger(__name__)
+
+_FINEST = 0.1  # nm. A size below this is in another unit
 _FEW, _MANY = 4, 16  # an axis so short may be channels, if the others are so long
 
 
@@ -31,10 +35,11 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
         return np.take(lengths, [spatial.index(axis) for axis in "zyx"])
 
     size = VoxelSize(*in_order(stored.sizes).tolist()) if stored.sizes else None
-    size = size if size and size.is_valid else None
-    offset = hints.offset
-    if offset is None and stored.offset and size:
-        offset = as_shape(np.round(in_order(stored.offset) / size))
+    size = size if size and size.is_valid and size != (1, 1, 1) else None  # 1 is a placeholder
+    offset = as_shape(np.round(in_order(stored.offset) / size)) if stored.offset and size else None
+    if size and min(size) < _FINEST:
+        log.warning("%s states voxels of %s, which cannot be right. Give voxel_size=.", name, size)
+        size = None
 
     greys: ArrayLike = view
     ids: ArrayLike = view
@@ -45,7 +50,7 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
         greys = _Converted(greys, stored.greys.take, stored.greys.dtype)
     if hints.invert:
         greys = _Converted(greys, partial(_inverted, view=greys), greys.dtype)
-    return Volume(greys, name, size, None, stored.start, offset, ids)
+    return Volume(greys, name, size, None, hints.offset or stored.start, offset, ids)
 
 
 def _is_valid(axes: str) -> bool:

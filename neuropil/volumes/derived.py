@@ -25,7 +25,7 @@ class _Computed:
 def computed(like: Volume, read: Callable[[Box], np.ndarray], dtype: type) -> Volume:
     """A volume of the same shape and place, whose voxels `read` gives."""
     array = _Computed(like.shape, np.dtype(dtype), read)
-    return Volume(array, like.name, like.voxel_size, offset=like.offset)
+    return Volume(array, like.name, like.voxel_size, start=like.start, offset=like.offset)
 
 
 def connected_objects(mask: Volume, of_zero: bool) -> Volume:
@@ -33,9 +33,10 @@ def connected_objects(mask: Volume, of_zero: bool) -> Volume:
 
     @cache
     def whole() -> np.ndarray:
-        return ndimage.label((mask.read_ids() == 0) == of_zero)[0]
+        known = mask.read_known()
+        return np.where(known, ndimage.label(known & ((mask.read_ids() == 0) == of_zero))[0], -1)
 
-    return computed(mask, lambda box: whole()[box.slices], np.uint32)
+    return computed(mask, lambda box: whole()[box.slices], np.int32)
 
 
 def map_ids(labels: Volume, table: Volume) -> Volume:

@@ -10,7 +10,7 @@ from neuropil.errors import UserError, suggest
 
 Unlabelled = Literal["auto", "negative", "cremi", "none"] | NonNegativeInt
 
-SUFFIX = re.compile(r"(@[a-z_]+=[\w,-]*)*$")
+SUFFIX = re.compile(r"(@[a-z_]+=[\w,\[\]-]*)*$")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ class Hints:
         if wrong := set(given) - set(known):
             raise UserError(f"There is no hint @{min(wrong)}. {suggest(min(wrong), known)}")
         values = {
-            name: text.split(",") if name == "offset" else text for name, text in given.items()
+            name: text.strip("[]").split(",") if name == "offset" else text
+            for name, text in given.items()
         }
         try:
             return _HINTS.validate_python(values)

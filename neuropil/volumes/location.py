@@ -41,7 +41,8 @@ class Location:
         return self.path.suffix.lower()
 
     def absolute(self) -> "Location":
-        return replace(self, path=self.path.resolve())
+        """A link stays one, since its target's name may not tell the format."""
+        return replace(self, path=self.path.absolute())
 
     def beside(self, suffix: str) -> Path:
         """A name next to the file, for what belongs to this one array of it."""

@@ -66,6 +66,10 @@ def _flaws_of_texture(sections: np.ndarray) -> list[str]:
         return [f"is coarse along {axis}, as if that were z. If so, add @axes={axes} to its name."]
     # Thin dark lines curve the grey values up sharply, and down only gently beside them.
     curvature = ndimage.gaussian_laplace(sections, 0.8, axes=(1, 2))
+    plain = ndimage.morphological_gradient(sections, (1, 5, 5)) == 0  # as around aligned tissue
+    curvature = curvature[~ndimage.maximum_filter(plain, (1, 15, 15))]
+    if curvature.size < _SMALLEST:
+        return []
     curvature -= curvature.mean()
     if (curvature**3).mean() < -0.04 * curvature.std() ** 3:
         return ["seems to have bright membranes. If so, add @invert=true to its name."]

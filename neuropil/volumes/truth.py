@@ -1,6 +1,7 @@
-"""True labels as people have them: partial, set into a larger image, or no labels at all."""
+"""True labels as people have them: partial, or no labels at all."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -11,6 +12,7 @@ from neuropil.volumes.geometry import Box
 from neuropil.volumes.hints import Hints
 from neuropil.volumes.location import Location
 from neuropil.volumes.opening import open_volume
+from neuropil.volumes.placing import overlapping, part_under
 from neuropil.volumes.survey import flatness, windows
 from neuropil.volumes.volume import Volume
 
@@ -25,14 +27,15 @@ def open_labels(source: "str | os.PathLike[str]", image: Volume | None = None) -
     if image and flatness(np.concatenate(list(map(image.read, windows(image, 5))))) > 0.85:
         hint = f"{image.name} looks like labels. Are the image and the labels swapped?"
         raise UserError(f"{hint} If not, add @objects=ids to {labels.name}")
+    path = Location.parse(source).path
+    if any(each.suffix.lower() in (".jpg", ".jpeg") for each in [path, *path.glob("[!.]*")]):
+        raise UserError(f"{labels.name} is JPEG, which changes ids. Export the labels as PNG.")
     ids = np.concatenate(list(map(labels.read_ids, windows(labels, 5))))
     if flatness(ids) < 0.3:
         raise UserError(
             f"{labels.name} looks like an image. If it holds labels, add @objects=ids to its name."
         )
-    values = np.unique_values(ids)
-    pieces = (ndimage.label(section == value)[1] for section in ids for value in values)
-    if len(values) == 2 and max(pieces) > 3:
+    if _is_binary(ids):
         raise UserError(
             f"{labels.name} is a binary mask, not an id for each object. Add @objects=nonzero or "
             "@objects=zero to its name to number the connected pieces of that value, or "
@@ -41,26 +44,12 @@ def open_labels(source: "str | os.PathLike[str]", image: Volume | None = None) -
     return labels
 
 
-def place_of(part: Volume, whole: Volume) -> Box:
-    """Where one volume lies in another, by their shapes and offsets."""
-    if part.shape == whole.shape:
-        return whole.box
-    start = part.offset or part.start
-    if start is None:
-        turned = sorted(part.shape) == sorted(whole.shape)
-        remedy = "their order, as in @axes=xyz" if turned else "its start, as in @offset=z,y,x"
-        raise UserError(
-            f"{part.name} has shape {part.shape}, but {whole.name} has {whole.shape}. They must "
-            f"cover the same voxels. {'If the axes differ' if turned else 'If one covers a part'}, "
-            f"add to its name {remedy}."
-        )
-    box = Box.of(part.shape, np.subtract(start, (part.offset and whole.offset) or 0))
-    if box & whole.box != box:
-        raise UserError(
-            f"{part.name} of shape {part.shape} starts at {box.start}, and so leaves {whole.name} "
-            f"of shape {whole.shape}. Add its true start in voxels to its name: @offset=z,y,x."
-        )
-    return box
+def _is_binary(ids: np.ndarray) -> bool:
+    """Nearly all is of the least or the greatest value, and those lie in many pieces."""
+    ends = [ids == value for value in {ids.min(), ids.max()}]
+    if len(ends) < 2 or np.mean(ends[0] | ends[1]) < 0.85 or min(map(np.mean, ends)) < 0.02:
+        return False
+    return max(ndimage.label(section)[1] for end in ends for section in end) > 3
 
 
 def known_voxels(labels: Volume, mask: Volume | None = None) -> Volume:
@@ -75,6 +64,17 @@ def known_voxels(labels: Volume, mask: Volume | None = None) -> Volume:
             known = labels.read_known(box)
         return known & (mask.read(box) != 0) if mask else known
 
-    if mask and mask.shape != labels.shape:
-        mask = mask.crop(place_of(labels, mask))
+    mask = mask and part_under(labels, mask)
     return computed(labels, read, bool)
+
+
+def scored_parts(
+    prediction: Volume, truth: Volume | None, mask: Volume | None, image: Volume | None = None
+) -> tuple[Volume, list[Volume | None]]:
+    """All four where they overlap. The mask also leaves out what is not labelled."""
+    if truth and mask and mask.shape == truth.shape:
+        mask = replace(mask, start=truth.start, offset=truth.offset)
+    prediction, (truth, mask, image) = overlapping(prediction, truth, mask, image)
+    if truth and (truth.dtype.kind in "if" or truth.unlabelled != "auto"):
+        mask = known_voxels(truth, mask and replace(mask, start=None, offset=None))
+    return prediction, [truth, mask, image]

@@ -38,7 +38,7 @@ class Volume:
     voxel_size: VoxelSize | None = None
     region: Box | None = None
     start: Shape | None = None
-    """For an output of `infer.py`: where `array` lies in the input."""
+    """Where `array` lies in the image, as an output of `infer.py` says, or a hint."""
     offset: Shape | None = None
     """Where `array` lies among its sister volumes, in voxels, as in CREMI's files."""
     ids: ArrayLike | None = None
@@ -115,7 +115,7 @@ class Volume:
 
     def _unknown(self, values: np.ndarray) -> np.ndarray | None:
         if self.unlabelled == "cremi":
-            return values >= _RESERVED
+            return ~(values >= 0) | (values >= _RESERVED)
         if isinstance(self.unlabelled, int):
             return ~(values >= 0) | (values == self.unlabelled)
         if self.unlabelled == "none" or values.dtype.kind in "bu" or values.min() >= 0:

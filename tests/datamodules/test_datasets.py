@@ -123,5 +123,5 @@ def test_custom_trains_on_files_with_awkward_names(tissue, tmp_path):
 
 def test_labels_of_another_shape_are_refused(tissue, tissue_file, tmp_path):
     np.save(tmp_path / "labels.npy", tissue[1][1:])
-    with pytest.raises(UserError, match="must cover the same voxels"):
+    with pytest.raises(UserError, match="@offset=z,y,x"):
         Custom(image=f"{tissue_file}:raw", labels=str(tmp_path / "labels.npy")).open_splits()

@@ -25,7 +25,7 @@ def test_scores_are_printed_and_saved_with_their_conventions(tissue, tissue_file
 def test_a_region_is_scored_where_it_lies(tissue, tissue_file, tmp_path, capsys):
     np.save(tmp_path / "a.npy", tissue[1][2:5, 30:, 10:70])
     line = f"evaluate prediction={tmp_path}/a.npy truth={tissue_file}:labels"
-    assert "start=[z,y,x]" in refusal(line)
+    assert "@offset=z,y,x" in refusal(line)
     run(f"{line} start=[2,30,10]")
     assert json.loads(capsys.readouterr().out)["voi"] == 0
 

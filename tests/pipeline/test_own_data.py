@@ -193,3 +193,28 @@ def test_any_name_reaches_the_config(name, tmp_path, monkeypatch, capsys):
     main(["train", "--cfg", "job", "--resolve", "data=custom", *options])
     data = yaml.safe_load(capsys.readouterr().out)["data"]
     assert (data["image"], data["labels"]) == (name, ["b (1).tif", "b (1).tif@axes=xyz"])
+
+
+@pytest.mark.parametrize("world", [None, 4])
+@pytest.mark.parametrize("depth", [6, 8, 10])
+def test_parts_are_scored_by_their_places_whatever_their_shapes(world, depth, saved, tissue):
+    def offset(z):
+        return {"offset": [30 * (z + (world or 0)), 0, 0]}
+
+    write_volume(
+        "a.h5", tissue[1][4:], SIZE, attributes={"start": [4, 0, 0]} | (offset(4) if world else {})
+    )
+    write_volume("b.h5", tissue[1][2 : 2 + depth], SIZE, attributes=offset(2))
+    saved(mask=np.ones((depth, 96, 96), bool))
+    assert api.score("a.h5", "b.h5", mask="mask.npy")["voi"] == 0
+
+
+def test_labels_at_another_resolution_are_not_put_in_the_corner(saved, tissue):
+    write_volume("a.h5", tissue[0], SIZE)
+    write_volume("b.h5", tissue[1][:, ::2, ::2], (30, 24, 24), attributes={"offset": [0, 0, 0]})
+    with pytest.raises(UserError, match="Resample"):
+        open_stack("a.h5", "b.h5")
+
+
+def test_a_black_border_is_no_sign_of_bright_membranes(tissue):
+    assert image_flaws(Volume(np.pad(tissue[0], [(0, 0), (30, 0), (0, 9)])), 8) == []

@@ -320,3 +320,52 @@ def test_an_absurd_header_is_refused_in_little_memory(name, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e7
+
+
+@pytest.mark.parametrize("parts", [2, 12])
+def test_a_tiff_that_was_written_in_parts_is_whole(parts, tmp_path):
+    for part in np.split(IMAGE, parts):
+        tiff(tmp_path / "a.tif", part, append=True)
+    assert_holds(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("rows", [18, 22])
+def test_a_page_of_another_size_is_named(rows, tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for z, section in enumerate(IMAGE):
+            file.write(np.resize(section, (rows if z == 5 else 20, 30)), metadata=None)
+    with pytest.raises(UserError, match="page 5"):
+        open_volume(tmp_path / "a.tif")
+
+
+def test_a_palette_or_white_for_zero_changes_no_id_in_a_folder(tmp_path):
+    for name in ("png", "tif"):
+        (tmp_path / name).mkdir()
+    for z, section in enumerate(IMAGE):
+        (paletted := Image.fromarray(section)).putpalette([255, 255, 255, 9, 0, 0] * 128)
+        paletted.save(tmp_path / f"png/{z}.png")
+        tiff(tmp_path / f"tif/{z}.tif", section, photometric="miniswhite")
+    for name in ("png", "tif"):
+        assert np.array_equal(open_volume(tmp_path / name).read_ids(), IMAGE)
+
+
+def test_names_with_several_numbers_or_decimal_ones(tmp_path):
+    assert_holds(pngs(tmp_path / "a", IMAGE, [f"z_{z / 20}" for z in range(12)]))
+    for names, cause in [
+        ([f"slice_{z}_z={z / 100}um" for z in (1, 2, 3, 7)], "skip from"),
+        ([f"z{z}_tile{n}" for z in (1, 2) for n in (1, 2)], "one file a section"),
+    ]:
+        with pytest.raises(UserError, match=cause):
+            open_volume(pngs(tmp_path / cause, IMAGE, names))
+
+
+def test_the_channels_of_one_picture_are_no_sections(tmp_path):
+    planar = {"photometric": "rgb", "planarconfig": "separate", "metadata": None}
+    composite = {"imagej": True, "metadata": {"axes": "CYX", "mode": "composite"}}
+    for options in (planar, composite):
+        assert_holds(f"{tiff(tmp_path / 'a.tif', IMAGE[:3], **options)}@channel=1", IMAGE[1:2])
+
+
+@pytest.mark.parametrize("size", [[1, 1, 1], [0.03, 0.006, 0.006]])
+def test_a_voxel_size_that_cannot_be_meant_is_not_taken(size, tmp_path):
+    assert open_volume(hdf5(tmp_path / "a.h5", IMAGE, {"resolution": size})).voxel_size is None

@@ -59,7 +59,8 @@ def _open_pyramid(group: Any) -> Stored:
     pyramid = _pyramid(group)
     finest = pyramid["datasets"][0]
     axes = [each if isinstance(each, dict) else {"name": each} for each in pyramid.get("axes", [])]
-    scale = finest.get("coordinateTransformations", [{}])[0].get("scale", [])
+    own, shared = (each.get("coordinateTransformations", [{}])[0] for each in (finest, pyramid))
+    scale = np.multiply(own.get("scale", []), shared.get("scale", 1)).tolist()
     sizes = nanometres(scale, [axis.get("unit", "") for axis in axes])
     stored = Stored.described(group[finest["path"]], group.attrs)
     return replace(stored, axes=letters(axis["name"] for axis in axes), sizes=sizes)

@@ -19,6 +19,15 @@ class Page:
     shape: tuple[int, ...]
     dtype: np.dtype
     decode: Callable[[], np.ndarray]
+    table: np.ndarray | None = None
+    """The grey (value,) or the colour (value, 3) in which each value is shown."""
+
+    def shown(self) -> "Page":
+        if (table := self.table) is None:
+            return self
+        return Page(
+            self.name, self.shape + table.shape[1:], table.dtype, lambda: table[self.decode()]
+        )
 
 
 class Pages:

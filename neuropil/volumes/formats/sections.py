@@ -1,10 +1,12 @@
 """Volumes stored as one picture a section."""
 
 import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 
 import imagecodecs
@@ -42,15 +44,19 @@ def open_folder(folder: Path, gaps: str | None) -> Stored:
 
 def open_files(files: Sequence[Path | None]) -> Stored:
     pages = [_page(path) if path else None for path in files]
+    first, *others = (page.table for page in pages if page)
+    if first is not None and all(t is not None and np.array_equal(first, t) for t in others):
+        return Stored(Pages(pages), "zyx", greys=first if first.ndim == 1 else None)
+    pages = [page and page.shown() for page in pages]
     if any(page and len(page.shape) == 3 for page in pages):  # optimisers make some of them grey
         return Stored(Pages([page and _in_colour(page) for page in pages]), "zyxs")
     return Stored(Pages(pages), "zyx")
 
 
 def _parts(path: Path) -> list[int | str]:
-    """Text and numbers in turn."""
-    parts = re.split(r"([0-9]+)", path.stem.lower())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+    """Text and numbers in turn. The numbers are in millionths, as some are decimal."""
+    parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", path.stem.lower())
+    return [int(Decimal(part) * 10**6) if n % 2 else part for n, part in enumerate(parts)]
 
 
 def _numbered(files: list[Path], blanks: bool) -> Sequence[Path | None]:
@@ -65,16 +71,16 @@ def _numbered(files: list[Path], blanks: bool) -> Sequence[Path | None]:
                 f"{path} is not named like the other sections. Move it away, or add to the "
                 f"folder's name: {anyway}."
             )
-    counting = [
-        column for column in np.array([n[1::2] for n in names], object).T if len(set(column)) > 1
-    ]
-    steps = np.diff(counting[0]) if counting else np.zeros(len(files) - 1, int)
-    if len(counting) > 1:  # times, say
-        return files
-    step, placed = max(int(np.gcd.reduce(steps, initial=0)), 1), list[Path | None](files[:1])
+    columns = np.diff(np.array([name[1::2] for name in names], object), axis=0).T
+    varying = [steps for steps in columns if steps.any()] or columns
+    rising = [steps for steps in varying if (steps > 0).all()]
+    steps = min(rising, key=lambda steps: len(set(steps))) if rising else varying[0]
+    step, placed = max(math.gcd(*steps), 1), list[Path | None](files[:1])
     for (before, after), gap in zip(itertools.pairwise(files), steps, strict=True):
-        if gap == 0:
-            raise UserError(f"{before} and {after.name} have the same number. Move one away.")
+        if gap <= 0:
+            raise UserError(
+                f"{before} and {after.name} have the same number. Keep one file a section."
+            )
         if gap > step and not (blanks and gap < 1000 * step):
             raise UserError(
                 f"The numbers skip from {before} to {after.name}. Add what is missing, or add to "
@@ -91,10 +97,22 @@ def _page(path: Path) -> Page:
         header, codec = _CODECS[path.suffix.lower()]
         with header(path) as picture:
             shape = picture.size[::-1] + (3,) * (picture.mode not in ("1", "L", "I;16"))
+            palette = np.frombuffer(getattr(picture.palette, "palette", b""), np.uint8)
         with path.open("rb") as file:
             deep = picture.format == "PNG" and file.read(25)[24] == 16
     dtype = np.dtype(np.uint16 if deep else np.uint8)
     check_claim(str(path), shape, dtype, path.stat().st_size)
+
+    def indices() -> np.ndarray:
+        with header(path) as again:
+            return np.asarray(again)
+
+    if (
+        picture.format == "PNG"
+        and picture.mode == "P"
+        and np.ptp(palette.reshape(-1, 3), axis=1).any()
+    ):
+        return Page(str(path), shape[:2], dtype, indices, palette.reshape(-1, 3))
 
     def decode() -> np.ndarray:
         data = path.read_bytes()

@@ -28,9 +28,10 @@ def open_tiff(path: Path) -> Stored:
     series = file.series[0]
     axes, first = series.axes.lower(), series.keyframe
     array: ArrayLike
-    if len(file.series) > 1 and series.ndim == first.ndim:  # written page by page
-        full = [each.aspage() for each in file.pages if not each.aspage().is_reduced]
-        array, axes = Pages([_page(each, path) for each in full]), f"z{axes}"
+    if len(file.series) > 1 and len(pages := _full_pages(file)) > len(series):  # written in parts
+        if file.is_ome and series.ndim > first.ndim:
+            raise UserError(f"{path} holds {len(file.series)} images. Export one of them.")
+        array, axes = Pages([_page(each, path) for each in pages]), f"z{first.axes.lower()}"
     elif series.dataoffset is not None:
         # Large ImageJ stacks list just their first page, so only a memory map sees them whole.
         array = tifffile.memmap(path, mode="r")
@@ -38,10 +39,14 @@ def open_tiff(path: Path) -> Stored:
         if any(each is None for each in series):
             raise ValueError("some of its pages are missing")
         split = next(n for n in range(series.ndim) if math.prod(series.shape[:n]) == len(series))
-        pages = [replace(_page(each, path), shape=series.shape[split:]) for each in series]
-        array = Pages(pages, series.shape[:split])
+        listed = [_page(each, path) for each in series]
+        Pages(listed)  # checks that they are alike
+        array = Pages(
+            [replace(a, shape=series.shape[split:]) for a in listed], series.shape[:split]
+        )
     notes = Stored.described(array, _notes(file))
-    if axes in ("syx", "cyx"):  # tifffile's and ImageJ's defaults for a few sections
+    plain = (file.imagej_metadata or {}).get("mode") not in ("composite", "color")
+    if (axes == "syx" and file.is_shaped) or (axes == "cyx" and plain):  # tifffile's defaults
         axes = "zyx"
     sizes = _sizes(file) or notes.sizes
     return Stored(
@@ -56,23 +61,29 @@ def open_tiff(path: Path) -> Stored:
 
 def tiff_section(path: Path) -> Page:
     """Of a file with one picture, which is not kept open. Any colours come last."""
-    with tifffile.TiffFile(path) as file:
+    with tifffile.TiffFile(path, is_ome=False) as file:  # OME's metadata would name the others too
         _check_whole(file, path)
         page, greys = file.pages.first, _greys(file.pages.first)
-        if file.series[0].size > page.size:
+        if len(_full_pages(file)) > 1 or file.series[0].size > page.size:
             raise UserError(f"{path} holds several sections. Join the files, or give just one.")
     colours = page.axes.find("S")
 
     def decode() -> np.ndarray:
-        values = tifffile.imread(path, key=0)
-        values = values if greys is None else greys[values]
+        values = tifffile.imread(path, key=0, is_ome=False)
         return values if colours < 0 else np.moveaxis(values, colours, -1)
 
     shape = (page.imagelength, page.imagewidth) + (page.samplesperpixel,) * (colours >= 0)
-    return Page(str(path), shape, np.dtype(page.dtype if greys is None else greys.dtype), decode)
+    return Page(str(path), shape, np.dtype(page.dtype), decode, greys)
 
 
-def _page(page: Any, path: Path) -> Page:
+def _full_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage]:
+    """Without thumbnails: those that are marked so, and a much smaller last page."""
+    pages = [page for each in file.pages if not (page := each.aspage()).is_reduced]
+    return pages[:-1] if 4 * pages[-1].imagewidth <= pages[0].imagewidth else pages
+
+
+def _page(frame: Any, path: Path) -> Page:
+    page = frame.aspage()  # a frame takes the first page's shape on trust
     return Page(f"page {page.index} of {path}", page.shape, page.dtype, page.asarray)
 
 
