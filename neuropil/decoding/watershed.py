@@ -8,22 +8,29 @@ from neuropil.decoding.affinities import Affinities
 from neuropil.hardware import in_threads
 
 
-def supervoxels(affinities: Affinities, seed_threshold: float = 0.75) -> np.ndarray:
+def supervoxels(
+    affinities: Affinities, seed_threshold: float = 0.75, faint: float | None = None
+) -> np.ndarray:
     """A seeded watershed with ids from 1: in 3D, or section by section if sections are thick."""
     if affinities.voxel_size.is_isotropic:
-        return seeded_watershed(affinities.interior((0, 1, 2)), seed_threshold)
+        return seeded_watershed(affinities.interior((0, 1, 2)), seed_threshold, faint)
     interior = affinities.interior((1, 2))
     labels, used = np.empty(interior.shape, np.uint64), 0
     for z, section in enumerate(
-        in_threads(lambda s: seeded_watershed(s, seed_threshold), interior)
+        in_threads(lambda s: seeded_watershed(s, seed_threshold, faint), interior)
     ):
         labels[z] = section + np.uint64(used)
         used = int(labels[z].max())
     return labels
 
 
-def seeded_watershed(interior: np.ndarray, seed_threshold: float) -> np.ndarray:
-    """Flood a 2D or 3D map from the points that lie farthest from a membrane."""
+def seeded_watershed(
+    interior: np.ndarray, seed_threshold: float, faint: float | None = None
+) -> np.ndarray:
+    """Flood a 2D or 3D map from the points that lie farthest from a membrane.
+
+    A thin process may never reach the threshold. Its peaks seed too, if they are above `faint`.
+    """
     inside = interior > seed_threshold
     if inside.all() or not inside.any():
         return np.ones(interior.shape, np.uint64)
@@ -33,5 +40,8 @@ def seeded_watershed(interior: np.ndarray, seed_threshold: float) -> np.ndarray:
     widest = np.zeros(int(pieces.max()) + 1, np.float32)
     np.maximum.at(widest, pieces[inside], distance[inside])
     peaks = (distance == ndimage.maximum_filter(distance, 7)) | (distance == widest[pieces])
-    seeds = bic.segmentation.label(np.where(peaks, pieces, 0))
-    return bic.segmentation.watershed(1 - interior, seeds)
+    seeds = np.where(peaks, pieces, 0)
+    if faint is not None:
+        summits = (interior == ndimage.maximum_filter(interior, 3)) & (interior > faint)
+        seeds[summits & ~inside] = len(widest)
+    return bic.segmentation.watershed(1 - interior, bic.segmentation.label(seeds))

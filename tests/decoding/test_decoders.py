@@ -9,6 +9,7 @@ from neuropil.decoding.agglomeration import agglomerate
 from neuropil.decoding.decoders import Decoding, search_threshold
 from neuropil.decoding.multicut import multicut
 from neuropil.decoding.region_graph import RegionGraph
+from neuropil.decoding.watershed import seeded_watershed
 from neuropil.losses.affinity import affinity_targets
 from neuropil.volumes import VoxelSize
 
@@ -91,3 +92,12 @@ def test_the_search_keeps_clear_of_a_cliff():
     assert (
         search_threshold(lambda threshold: 9 if threshold < 0.4 else threshold, "mean")[0] == 0.45
     )
+
+
+def test_a_faint_process_gets_its_own_supervoxel_only_if_asked():
+    interior = np.tile(np.float32([1, 1, 1, 0, 0.5, 0, 1, 1, 1]), (5, 1))
+    assert [seeded_watershed(interior, 0.75, faint).max() for faint in (None, 0.6, 0.3)] == [
+        2,
+        2,
+        3,
+    ]

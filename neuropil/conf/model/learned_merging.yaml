@@ -4,8 +4,10 @@ defaults:
 
 _target_: neuropil.models.merging.module.LearnedMerging
 architecture:
-  trees: 150  # one is fitted at each step
+  trees: 150  # three are fitted at each step, so 50 steps are enough
   depth: 6
+  seed_threshold: 0.85
+  faint: 0.3  # lower peaks than seed_threshold seed too, down to this
   sure: 0.9   # the mean affinity above which supervoxels merge unasked
 recipe:
   patch: null  # by default [20,224,224], or [96,96,96] if isotropic

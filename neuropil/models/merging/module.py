@@ -16,9 +16,11 @@ from torch import Tensor
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import Example, PatchRequest
 from neuropil.datamodules.stacks import Patch
+from neuropil.decoding import watershed
 from neuropil.decoding.affinities import Affinities
 from neuropil.decoding.agglomeration import agglomerate
 from neuropil.decoding.filling import finer_outlines
+from neuropil.decoding.region_graph import RegionGraph
 from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.dense import DenseModel
 from neuropil.models.forest import Depth, Forest
@@ -31,6 +33,8 @@ from neuropil.volumes import Box, Shape
 log = logging.getLogger(__name__)
 
 _REMEMBERED = 48  # patches, from all of which each tree learns
+_KEPT = 1500  # pairs of each patch
+_TREES_A_STEP = 3
 _STUDIED = (1.0, 0.9, 0.5)  # the levels whose pairs are examples
 
 
@@ -38,6 +42,9 @@ _STUDIED = (1.0, 0.9, 0.5)  # the levels whose pairs are examples
 class MergingArchitecture:
     trees: PositiveInt = 150
     depth: Depth = 6
+    seed_threshold: Share = 0.85
+    faint: Share = 0.3
+    """These two are the watershed's."""
     sure: Share = 0.9
     """Supervoxels whose mean affinity is above this merge before the trees are asked."""
 
@@ -87,11 +94,24 @@ class LearnedMerging(Segmenter):
                 affinities = self.earlier.predict(Block(image, Box.of(image.shape)))
             supervoxels, states = self._merge(affinities, image, min(_STUDIED))
             rows = [_rows(s, supervoxels, labels) for s in states if s.level in _STUDIED]
-            self.examples.append(torch.from_numpy(np.concatenate(rows)))
+            self.examples.append(self._thinned(np.concatenate(rows)))
         table, rate = torch.cat(list(self.examples)), self.recipe.learning_rate
         targets, weights = table[:, :2].to(self.device).T
         features = table[:, 2:].contiguous().numpy()
-        return self.forest.fit(self.global_step, rate, features, targets, weights / weights.mean())
+        first, weights = self.global_step * _TREES_A_STEP, weights / weights.mean()
+        trees = range(first, first + _TREES_A_STEP)
+        return [self.forest.fit(tree, rate, features, targets, weights) for tree in trees][-1]
+
+    def _thinned(self, rows: np.ndarray) -> Tensor:
+        """Most pairs are easy. The others are kept more often, and then weigh less."""
+        errors = abs(rows[:, 0] - self._chances(rows[:, 2:].copy()))
+        wanted = rows[:, 1] * (errors + 0.03)
+        share = (_KEPT * wanted / max(wanted.sum(), 1)).clip(max=1)
+        rows[:, 1] /= share
+        return torch.from_numpy(rows[torch.rand(len(rows)).numpy() < share])
+
+    def _chances(self, features: np.ndarray) -> np.ndarray:
+        return expit(self.forest.logits(features))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["examples"] = list(self.examples)
@@ -111,11 +131,11 @@ class LearnedMerging(Segmenter):
     def _merge(
         self, affinities: Affinities, image: np.ndarray, threshold: float
     ) -> tuple[np.ndarray, Iterator[State]]:
-        decoding = self.earlier.settings.decoding(affinities)
-        evidence = Evidence.of(decoding.supervoxels, affinities, image)
-        sure = agglomerate(decoding.graph).cut(self.architecture.sure)
-        states = merge_in_rounds(evidence, sure, lambda f: expit(self.forest.logits(f)), threshold)
-        return decoding.supervoxels, states
+        design = self.architecture
+        pieces = watershed.supervoxels(affinities, design.seed_threshold, design.faint)
+        sure = agglomerate(RegionGraph.of(pieces, affinities)).cut(design.sure)
+        evidence = Evidence.of(pieces, affinities, image)
+        return pieces, merge_in_rounds(evidence, sure, self._chances, threshold)
 
     def segment_block(self, block: Block) -> Segmentation:
         affinities, image = self._affinities(block), block.image[block.core.slices]

@@ -24,5 +24,5 @@ model:
       decoder: mean
 earlier_steps: 5000
 trainer:
-  max_steps: 150
+  max_steps: 50
   val_check_interval: 5000
