@@ -8,22 +8,23 @@ which all others run too. It is that of github.com/urakubo/ffn_windows, in DATA_
 
 import json
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from commands import neuropil
 from skimage.exposure import equalize_adapthist
 
+from neuropil.datamodules.stacks import Stack
 from neuropil.pipeline.checkpoints import read_checkpoint
-from neuropil.volumes import open_volume, write_volume
+from neuropil.pipeline.scoring import score_stacks
+from neuropil.volumes import Box, VoxelSize, open_volume, write_volume
 
 REGIONS = {"whole": (30, 1024, 1024), "corner": (30, 256, 256)}
 SHIPPED = ("best", "unet", "fast", "3c", "cconvlstm", "vd2d3d")
 METHODS = {f"snemi3d-{name}": {"checkpoint": f"snemi3d-{name}"} for name in SHIPPED}
 METHODS["hypergraph"] = {"model": "hypergraph", "cues": "snemi3d-unet"}
-COLUMNS = (
-    "method | Rand error | VI (split + merge) | run length, µm | seconds | GB | training steps"
-)
+COLUMNS = "method | Rand error | VI (split + merge) | run length, µm | seconds | GB | steps"
 
 
 def imported_ffn(root: str, volume: str, folder: Path) -> dict[str, str]:
@@ -38,22 +39,38 @@ def imported_ffn(root: str, volume: str, folder: Path) -> dict[str, str]:
     return {"checkpoint": str(checkpoint), "input": str(image), "fill": "true", "pad": "true"}
 
 
+@cache
+def truth(volume: str, region: str) -> Stack:
+    """With the skeletons of its labels, which take longer to make than most methods to run."""
+    image, labels = (open_volume(f"{volume}:{key}") for key in ("raw", "labels"))
+    return Stack(image, labels, VoxelSize(30, 6, 6)).crop(Box.of(REGIONS[region])).with_skeletons()
+
+
 def measure(options: dict[str, str], volume: str, region: str, output: Path) -> dict[str, float]:
-    size = list(REGIONS[region])
-    given = {"input": f"{volume}:raw", **options}
-    run = neuropil("infer", "engine=memory", "overwrite=true", output=output, size=size, **given)
-    scores = neuropil("evaluate", "skeletons=truth", prediction=output, truth=f"{volume}:labels")
-    return json.loads(scores.output) | {"seconds": run.seconds, "gigabytes": run.gigabytes}
+    given = {"input": f"{volume}:raw", "size": list(REGIONS[region]), **options}
+    run = neuropil("infer", "engine=memory", "overwrite=true", output=output, **given)
+    scores = score_stacks([truth(volume, region)], [open_volume(output).read()], pixel_error=False)
+    return scores | {"seconds": run.seconds, "gigabytes": run.gigabytes}
+
+
+def training(name: str) -> str:
+    """The steps of the run that gave the weights. Its earlier stage's are in brackets."""
+    if not (source := METHODS.get(name, {}).get("checkpoint")):
+        return "not by us" if name == "ffn" else "(snemi3d-unet)"
+    config = read_checkpoint(source)["neuropil"]["config"]
+    steps, earlier = config["trainer"]["max_steps"], config.get("earlier")
+    if not config["model"].get("earlier"):
+        return f"{steps:,}"
+    before = earlier if earlier in METHODS else f"{config['earlier_steps'] or steps:,}"
+    return f"{steps:,} ({before})"
 
 
 def row(name: str, scores: dict[str, float]) -> str:
-    source = METHODS.get(name, {}).get("checkpoint")
-    steps = f"{read_checkpoint(source)['global_step']:,}" if source else ""
     numbers = (
         "{adapted_rand_error:.3f} | {voi:.3f} ({voi_split:.3f} + {voi_merge:.3f}) | "
         "{length:.2f} | {seconds:.0f} | {gigabytes:.1f}"
     ).format(**scores, length=scores["expected_run_length"] / 1000)
-    return f"| {name} | {numbers} | {steps} |"
+    return f"| {name} | {numbers} | {training(name)} |"
 
 
 def main(root: str, folder: str, *only: str) -> None:
