@@ -5,7 +5,7 @@ DEMO := runs/demo
 # Modules are compiled when first imported. Without that cache, each new process takes 20 s to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint setup browser
+.PHONY: demo test pytest lint setup browser
 
 demo: setup
 	$(BIN)/neuropil train experiment=demo run_dir=$(DEMO) overwrite=true
@@ -16,7 +16,10 @@ demo: setup
 		image=$(DEMO)/unseen.h5:raw output=$(DEMO)/unseen.json report=$(DEMO)/unseen.html overwrite=true
 	@echo "Open $(DEMO)/report.html for the training run, and $(DEMO)/unseen.html for the unseen tissue."
 
-test: lint .venv/.fetched browser
+test:
+	$(MAKE) --no-print-directory --jobs=3 lint pytest
+
+pytest: .venv/.fetched browser
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup
 
 lint: setup

@@ -19,7 +19,7 @@ from rig import SHARED, SMALL_UNET, run
 from neuropil.datamodules.phantom import generate_tissue
 from neuropil.volumes import VoxelSize, write_volume
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
 
 

@@ -49,7 +49,7 @@ def adapt_greys(model: Segmenter, image: Volume, mean: float | None, std: float 
         return
     mean, std = np.multiply((mean, std), grey_factor(image, mean))
     sample = np.ma.masked_invalid(image.read(central_plane(image, 0)).astype(float))
-    if abs(sample.mean() - mean) > 3 * std or sample.std() > 5 * std:
+    if abs(sample.mean() - mean) > 3 * std or not std / 5 < (sample.std() or std) < 5 * std:
         log.warning(
             "The model expects grey values of %g +- %g, but the middle section of %s has %.3g +- "
             "%.3g. If that is typical, give those as mean= and std=.",

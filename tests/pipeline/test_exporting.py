@@ -5,12 +5,32 @@ import onnxruntime
 import pytest
 from rig import REPOSITORY, refusal, run
 
+from neuropil.cli.options import read_group
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.models.boundary.layers import DESIGNS, STREAM, Convolution, MaxFilter
 from neuropil.models.segmenter import Block
-from neuropil.pipeline.checkpoints import load_model
-from neuropil.volumes import Box
+from neuropil.pipeline.building import build_model
+from neuropil.pipeline.checkpoints import load_model, save_model
+from neuropil.volumes import Box, VoxelSize
 
 
-@pytest.mark.parametrize("checkpoint", ["snemi3d-fast", "snemi3d-vd2d3d"])
+@pytest.fixture(params=["unet", "recursive"])
+def checkpoint(request, tmp_path, monkeypatch):
+    """The recursive net keeps one layer of each kind, as tracing all takes a minute."""
+    if request.param == "unet":
+        return "snemi3d-fast"
+    monkeypatch.setitem(DESIGNS, "vd2d", {"conv1a": STREAM["conv1a"]})
+    monkeypatch.setitem(
+        DESIGNS,
+        "vd2d3d",
+        STREAM | {"max": MaxFilter((2, 2, 2)), "conv": Convolution((2, 3, 3), 4, "relu")},
+    )
+    config = read_group("model", "vd2d3d")
+    config["settings"]["smoothing"] = 1
+    save_model(build_model(config, Preprocessing(VoxelSize(30, 6, 6), 2)), tmp_path / "a.ckpt", {})
+    return tmp_path / "a.ckpt"
+
+
 def test_onnx_gives_what_pytorch_does_at_any_size(checkpoint, tmp_path):
     run(f"export checkpoint={checkpoint}", output=(path := tmp_path / "a.onnx"))
     assert str(REPOSITORY).encode() not in path.read_bytes()

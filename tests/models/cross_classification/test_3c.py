@@ -1,5 +1,6 @@
 import tracemalloc
 
+import h5py
 import numpy as np
 import pytest
 from rig import TINY_PHANTOM, rand_error, refusal, run
@@ -23,7 +24,7 @@ def command(unet, tissue_file, tmp_path_factory):
 def infer(command, tmp_path):
     def labels(line="", **options):
         run(f"{command} overwrite=true {line}", output=tmp_path / "out.h5", **options)
-        with open_volume(tmp_path / "out.h5").array.file as file:
+        with h5py.File(tmp_path / "out.h5") as file:
             return file["segmentation"][:]
 
     return labels

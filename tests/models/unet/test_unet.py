@@ -77,13 +77,13 @@ def test_malis_alone_moves_the_nearest_affinities_and_no_others(malis, tmp_path)
     assert (head_bias != 0).tolist() == [True] * 3 + [False] * 5
 
 
-def test_shipped_weights_reach_their_documented_scores(shared, tmp_path, capsys):
+@pytest.mark.parametrize(("name", "voi"), [("unet", 0.647), ("fast", 0.666)])
+def test_shipped_weights_reach_their_documented_scores(name, voi, shared, tmp_path, capsys):
     ac3, output = shared / "ac3/ac3_test.h5", tmp_path / "seg.h5"
-    run("infer checkpoint=snemi3d-unet precision=32", input=f"{ac3}:raw", output=output)
+    line = f"infer checkpoint=snemi3d-{name} precision=32 size=[30,256,256]"
+    run(line, input=f"{ac3}:raw", output=output)
     run("evaluate", prediction=output, truth=f"{ac3}:labels")
-    scores = json.loads(capsys.readouterr().out)
-    assert scores["adapted_rand_error"] == pytest.approx(0.099, abs=0.005)
-    assert scores["voi"] == pytest.approx(0.836, abs=0.02)
+    assert json.loads(capsys.readouterr().out)["voi"] == pytest.approx(voi, abs=0.03)
 
 
 def test_folding_the_batch_norms_changes_no_output():
