@@ -14,7 +14,7 @@ from neuropil.volumes import open_volume
 
 
 def main(source: str, output: str) -> None:
-    labels = open_volume(source).read_ids()[:, ::2, ::2]
+    labels = open_volume(source).read_ids()[:, :560:2, ::2]
     section = overlay(np.full((*labels.shape[1:], 3), 0.8), labels[len(labels) // 2])
     ids, sizes = np.unique(labels, return_counts=True)
     shown = labels * np.isin(labels, ids[np.argsort(-sizes)[2:60]])

@@ -1,6 +1,7 @@
 """Block-wise inference: what it costs, and how far its labels are from those of one block.
 
 python benchmarks/scale.py cost DATA_ROOT FOLDER
+python benchmarks/scale.py workers FOLDER CHECKPOINT    # after cost
 python benchmarks/scale.py blocks DATA_ROOT checkpoint=NAME [option=value ...]
 
 `cost` mirrors SNEMI3D along z to a gigavoxel in FOLDER, which needs 2 GB. `blocks` segments AC3 in
@@ -10,6 +11,7 @@ eight blocks. results.py has the scores of one block.
 import json
 import sys
 import tempfile
+from pathlib import Path
 
 import zarr
 from commands import neuropil
@@ -28,23 +30,29 @@ def cost(root: str, folder: str) -> None:
         for copy in range(COPIES):
             tiled[copy * DEPTH : (copy + 1) * DEPTH] = real[:: (-1) ** copy]
         del real
-    for copies, workers in [(1, 1), (1, 2), (COPIES, 2)]:
-        run = neuropil(
-            *("infer", "engine=local", f"engine.workers={workers}", "engine.block=[24,1024,1024]"),
-            checkpoint="snemi3d-fast",
-            input=f"{folder}/input.zarr",
-            output=(output := f"{folder}/{copies}-{workers}.zarr"),
-            start=[DEPTH if copies == 1 else 0, 0, 0],
-            size=[DEPTH * copies, 1024, 1024],
-        )
-        print(
-            f"{copies} copies, {workers} workers: {run.cost}",
-            flush=True,
-        )
-    same = neuropil("evaluate", prediction=f"{folder}/1-1.zarr", truth=f"{folder}/1-2.zarr")
-    print(f"One worker against two: {summarise(json.loads(same.output))}")
+    workers(folder, "snemi3d-fast")
+    output = segment(folder, "snemi3d-fast", COPIES, 2)
     run = neuropil("evaluate", prediction=output, truth=f"{folder}/labels.zarr")
     print(f"evaluate: {summarise(json.loads(run.output))}; {run.cost}")
+
+
+def workers(folder: str, checkpoint: str) -> None:
+    one, two = (segment(folder, checkpoint, 1, count) for count in (1, 2))
+    same = neuropil("evaluate", prediction=one, truth=two)
+    print(f"One worker against two: {summarise(json.loads(same.output))}")
+
+
+def segment(folder: str, checkpoint: str, copies: int, workers: int) -> str:
+    run = neuropil(
+        *("infer", "engine=local", f"engine.workers={workers}", "engine.block=[24,1024,1024]"),
+        checkpoint=checkpoint,
+        input=f"{folder}/input.zarr",
+        output=(output := f"{folder}/{Path(checkpoint).stem}-{copies}-{workers}.zarr"),
+        start=[DEPTH if copies == 1 else 0, 0, 0],
+        size=[DEPTH * copies, 1024, 1024],
+    )
+    print(f"{copies} copies, {workers} workers: {run.cost}", flush=True)
+    return output
 
 
 def blocks(root: str, *options: str) -> None:
@@ -60,5 +68,5 @@ def blocks(root: str, *options: str) -> None:
 
 
 if __name__ == "__main__":
-    parts: dict = {"cost": cost, "blocks": blocks}
+    parts: dict = {"cost": cost, "workers": workers, "blocks": blocks}
     parts[sys.argv[1]](*sys.argv[2:])
