@@ -70,6 +70,9 @@ class Segmenter(LightningModule, ABC):
     learns: ClassVar[bool] = True
     """If not, training ends with its earlier stage, and `infer.py` needs no checkpoint."""
 
+    straddles: ClassVar[bool] = False
+    """Whether its segments often cover several objects. Blocks are then joined more warily."""
+
     def __init__(
         self,
         preprocessing: Preprocessing,

@@ -62,3 +62,12 @@ def test_a_part_passes_on_only_what_its_unfinished_nodes_hold_up():
     clusters, rest = settle(graph, VOXELS[0, 0], 0.6)
     assert (np.bincount(clusters)[clusters[VOXELS[0, 0]]] == 1).all()
     assert 0 < len(rest.edges) < len(graph.edges) / 4
+
+
+def test_a_segment_that_may_straddle_objects_joins_only_its_match():
+    before, after = np.ones((1, 10, 10), np.uint32), np.repeat([1, 2], [70, 30]).reshape(1, 10, 10)
+    ways = [
+        joining.ByAgreement(SimpleNamespace(straddles=each), (1, 1, 1)) for each in (False, True)
+    ]
+    links = [way.link({"stop0": before}, {"start0": after}, 0)["edges"].tolist() for way in ways]
+    assert links == [[[1, 1], [1, 2]], [[1, 1]]]

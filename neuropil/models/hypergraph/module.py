@@ -28,6 +28,7 @@ class NoArchitecture:
 
 class HypergraphTracer(Segmenter):
     learns = False
+    straddles = True  # every voxel goes to one of the first section's seeds
     maps = ("uncertainty",)
     settings: TracingSettings
     earlier: DenseModel | None

@@ -144,7 +144,8 @@ class ByAgreement(Joining):
         a, b = before[f"stop{axis}"], after[f"start{axis}"]
         first, second, shared = count_overlaps(b, a).astype(np.int64).T
         sizes = np.bincount(first, shared)[first], np.bincount(second, shared)[second]
-        agree = (shared > _AGREEMENT * np.minimum(*sizes)) & (shared >= _LEAST_SHARED)
+        size = np.maximum(*sizes) if self.model.straddles else np.minimum(*sizes)
+        agree = (shared > _AGREEMENT * size) & (shared >= _LEAST_SHARED)
         return {"edges": np.stack([first, second], axis=1)[agree & (first != 0) & (second != 0)]}
 
     def join(
