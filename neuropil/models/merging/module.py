@@ -99,8 +99,9 @@ class LearnedMerging(Segmenter):
         targets, weights = table[:, :2].to(self.device).T
         features = table[:, 2:].contiguous().numpy()
         first, weights = self.global_step * _TREES_A_STEP, weights / weights.mean()
-        trees = range(first, first + _TREES_A_STEP)
-        return [self.forest.fit(tree, rate, features, targets, weights) for tree in trees][-1]
+        for tree in range(first, first + _TREES_A_STEP):
+            loss = self.forest.fit(tree, rate, features, targets, weights)
+        return loss
 
     def _thinned(self, rows: np.ndarray) -> Tensor:
         """Most pairs are easy. The others are kept more often, and then weigh less."""

@@ -21,7 +21,7 @@ from neuropil.volumes.graph import numbered
 Arrays = Mapping[str, np.ndarray]
 """A block's `labels` have ids from 1 to `count`. Links have `edges` (edge, 2) between such ids."""
 
-_AGREEMENT = 0.5  # of the smaller of two segments in an overlap, which must lie in the other
+_AGREEMENT = 0.5  # of a segment in an overlap, which must lie in the other
 _LEAST_SHARED = 20  # voxels
 _COLUMNS = ("edges", "total", "histogram")
 
