@@ -1,10 +1,14 @@
 """Running a command as a user would, with its time and peak memory. For Linux."""
 
-import os
+import re
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
 
 
 @dataclass(frozen=True)
@@ -12,7 +16,7 @@ class Finished:
     output: str
     seconds: float
     gigabytes: float
-    """Of the largest process, be it the command or one that it started and waited for."""
+    """Of the largest process, be it the command or one that it started."""
 
     @property
     def cost(self) -> str:
@@ -21,11 +25,23 @@ class Finished:
 
 def neuropil(*words: str, **options: object) -> Finished:
     command = [sys.executable, "-m", "neuropil", *words, *(f"{k}={v}" for k, v in options.items())]
-    began = time.perf_counter()
+    began, peak = time.perf_counter(), 0.0
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        assert process.stdout
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+        while True:
+            with suppress(subprocess.TimeoutExpired):
+                output, _ = process.communicate(timeout=0.2)
+                break
+            peak = max(peak, _largest_peak(process.pid))
+    if process.returncode:
         raise SystemExit(f"Failed: {' '.join(command)}")
-    return Finished(output, time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9)
+    return Finished(output, time.perf_counter() - began, peak)
+
+
+def _largest_peak(pid: int) -> float:
+    """The kernel's high-water marks. `wait4` would miss the workers: nothing waits for them."""
+    kilobytes = [0]
+    with suppress(OSError, psutil.Error):
+        for each in [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]:
+            status = Path(f"/proc/{each.pid}/status").read_text()
+            kilobytes += map(int, re.findall(r"VmHWM:\s*(\d+)", status))
+    return max(kilobytes) * 1024 / 1e9

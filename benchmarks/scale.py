@@ -31,7 +31,7 @@ def cost(root: str, folder: str) -> None:
             tiled[copy * DEPTH : (copy + 1) * DEPTH] = real[:: (-1) ** copy]
         del real
     workers(folder, "snemi3d-fast")
-    output = segment(folder, "snemi3d-fast", COPIES, 2)
+    _, output = (segment(folder, "snemi3d-fast", COPIES, count) for count in (1, 2))
     run = neuropil("evaluate", prediction=output, truth=f"{folder}/labels.zarr")
     print(f"evaluate: {summarise(json.loads(run.output))}; {run.cost}")
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from neuropil.cli.options import read_group, read_options
+from neuropil.pipeline.blockwise.forking import start_fork_server
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -11,6 +12,8 @@ def run(arguments: Sequence[str]) -> None:
     options = read_options("infer", rest, paths=["checkpoint", "cues", "input", "output"])
     if models:
         options["model"] = read_group(*models[-1].split("=", 1))
+    if options["engine"]["name"] == "local":
+        start_fork_server()
 
     from neuropil.hardware import keep_freed_memory  # late, so that --help need not wait
     from neuropil.pipeline.inference import infer

@@ -119,7 +119,7 @@ def test_kills_of_a_worker_and_of_the_driver_change_no_label(command, client, jo
         family = [psutil.Process(driver.pid), *psutil.Process(driver.pid).children(recursive=True)]
         sockets = [each for process in family for each in process.net_connections()]
         assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
-        (worker,) = [each for each in family[1:] if "spawn_main" in " ".join(each.cmdline())]
+        (worker,) = [each for each in family[1:] if each.net_connections()]
         worker.kill()
         wait_for_blocks(driver, output, len(finished(output)) + 3)
         family = psutil.Process(driver.pid).children(recursive=True)

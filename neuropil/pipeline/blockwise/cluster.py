@@ -16,6 +16,7 @@ from distributed.system import MEMORY_LIMIT
 
 from neuropil.errors import UserError
 from neuropil.pipeline.blockwise.engine import Engine
+from neuropil.pipeline.blockwise.forking import start_fork_server
 
 _WORKER_BYTES = 3e9
 _AHEAD = 2000  # tasks that the scheduler knows of at a time
@@ -44,17 +45,24 @@ def connect(engine: Engine) -> Iterator[Client]:
         yield client
 
 
-def _local(engine: Engine) -> LocalCluster:
+@contextmanager
+def _local(engine: Engine) -> Iterator[LocalCluster]:
     fitting = max(1, min(CPU_COUNT // engine.threads, int(MEMORY_LIMIT / _WORKER_BYTES)))
-    return LocalCluster(
-        n_workers=engine.workers or torch.cuda.device_count() or fitting,
-        threads_per_worker=1,
-        memory_limit=0,  # Dask would pause a worker for memory that it cannot free
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
+    forked = not torch.cuda.is_available() and start_fork_server()  # CUDA does not survive a fork
+    method = {"distributed.worker.multiprocessing-method": "forkserver" if forked else "spawn"}
+    with (
+        dask.config.set(method),
+        LocalCluster(
+            n_workers=engine.workers or torch.cuda.device_count() or fitting,
+            threads_per_worker=1,
+            memory_limit=0,  # Dask would pause a worker for memory that it cannot free
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
 
 
 def _slurm(engine: Engine) -> Any:
