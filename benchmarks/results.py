@@ -24,6 +24,7 @@ REGIONS = {"whole": (30, 1024, 1024), "corner": (30, 256, 256)}
 SHIPPED = ("best", "unet", "fast", "3c", "cconvlstm", "vd2d3d")
 METHODS = {f"snemi3d-{name}": {"checkpoint": f"snemi3d-{name}"} for name in SHIPPED}
 METHODS["hypergraph"] = {"model": "hypergraph", "cues": "snemi3d-unet"}
+METHODS["hypergraph-unlike"] = METHODS["hypergraph"] | {"seeding": "unlike"}
 COLUMNS = "method | Rand error | VI (split + merge) | run length, µm | seconds | GB | steps"
 
 

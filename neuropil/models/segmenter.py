@@ -70,9 +70,6 @@ class Segmenter(LightningModule, ABC):
     learns: ClassVar[bool] = True
     """If not, training ends with its earlier stage, and `infer.py` needs no checkpoint."""
 
-    straddles: ClassVar[bool] = False
-    """Whether its segments often cover several objects. Blocks are then joined more warily."""
-
     def __init__(
         self,
         preprocessing: Preprocessing,
@@ -102,6 +99,11 @@ class Segmenter(LightningModule, ABC):
     @abstractmethod
     def segment_block(self, block: Block) -> Segmentation:
         """Labels and maps for the core of the block."""
+
+    @property
+    def straddles(self) -> bool:
+        """Whether its segments often cover several objects. Blocks are then joined more warily."""
+        return False
 
     @property
     def streams(self) -> bool:

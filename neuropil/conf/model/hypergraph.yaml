@@ -17,4 +17,6 @@ settings:
   chain: 2
   cue_weight: 100
   refine: 0
+  seeding: profiles   # or unlike, as in the paper
+  begin_below: 0.2
   targets: null

@@ -9,7 +9,7 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.errors import UserError
 from neuropil.models.dense import DenseModel
-from neuropil.models.hypergraph.seeding import automatic_seeds
+from neuropil.models.hypergraph.seeding import first_profiles, unlike_superpixels
 from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Seeds, Tracer
 from neuropil.models.recipe import Recipe
@@ -28,7 +28,6 @@ class NoArchitecture:
 
 class HypergraphTracer(Segmenter):
     learns = False
-    straddles = True  # every voxel goes to one of the first section's seeds
     maps = ("uncertainty",)
     settings: TracingSettings
     earlier: DenseModel | None
@@ -47,6 +46,11 @@ class HypergraphTracer(Segmenter):
     def context(self) -> Shape:
         return self.earlier.context if self.earlier else (0, 0, 0)
 
+    @property
+    def straddles(self) -> bool:
+        """With the paper's seeding, every voxel goes to one of a few seeds in the first section."""
+        return not self.earlier or self.settings.seeding == "unlike" or bool(self.settings.targets)
+
     def patch_request(self) -> PatchRequest:
         raise NotImplementedError("There is nothing to learn.")
 
@@ -58,7 +62,7 @@ class HypergraphTracer(Segmenter):
         source = self.settings.seeds
         if not source:
             tracer = self.tracer(block)
-            ids, seeds = _own_seeds(tracer)
+            ids, seeds = _unlike_seeds(tracer) if self.straddles else _profile_seeds(tracer)
         elif Path(source).suffix.lower() in (".csv", ".tsv", ".txt"):
             points = given_points(source, block, self.preprocessing.factors) - block.core.start
             tracer = self.tracer(block)
@@ -76,13 +80,22 @@ class HypergraphTracer(Segmenter):
         return ids, {z: targets}
 
 
-def _own_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:
+def _profile_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:
+    assert tracer.cues
+    chosen = first_profiles(tracer.profiles, tracer.cues.values[0], tracer.settings.begin_below)
+    return _as_seeds(chosen, tracer.profiles.ids)
+
+
+def _unlike_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:
     nodes = tracer.superpixels
     count = tracer.settings.targets or -(-nodes.starts[1] // _SUPERPIXELS_PER_TARGET)
-    chosen = automatic_seeds(nodes, tracer.appearance, count)
-    targets = np.full(nodes.starts[1], -1)
+    return _as_seeds(unlike_superpixels(nodes, tracer.appearance, count), nodes.ids[:1])
+
+
+def _as_seeds(chosen: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, Seeds]:
+    targets = np.full(pieces.max() + 1, -1)
     targets[chosen] = np.arange(len(chosen)) + 1
-    return np.arange(len(chosen) + 1), {0: targets[nodes.ids[0]]}
+    return np.arange(len(chosen) + 1), dict(enumerate(targets[pieces]))
 
 
 def _point_seeds(tracer: Tracer, points: np.ndarray) -> tuple[np.ndarray, Seeds]:

@@ -1,4 +1,4 @@
-"""Automatic seeds: superpixels as unlike and as far from each other as can be."""
+"""Automatic seeds: the paper's superpixels, or the profiles in which objects begin."""
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +11,15 @@ from neuropil.models.hypergraph.superpixels import Pieces
 _STEPS = 300
 
 
-def automatic_seeds(superpixels: Pieces, appearance: Appearance, count: int) -> np.ndarray:
-    """`count` superpixels of the first section."""
+def first_profiles(profiles: Pieces, across: np.ndarray, least: float) -> np.ndarray:
+    """Those of the first section, and those whose mean affinity to the one before is too low."""
+    begins = np.bincount(profiles.ids.ravel(), across.ravel()) < least * profiles.areas
+    begins[profiles.span(0, 0)] = True
+    return np.flatnonzero(begins)
+
+
+def unlike_superpixels(superpixels: Pieces, appearance: Appearance, count: int) -> np.ndarray:
+    """`count` of the first section, as unlike and as far from each other as can be."""
     centres = superpixels.centres(0)
     sigma = np.sqrt(superpixels.ids[0].size / count) / 2
     pairs = KDTree(centres).query_pairs(3 * sigma, output_type="ndarray")

@@ -31,4 +31,6 @@ class TracingSettings:
 
     seeds: str | None = None
     seed_section: NonNegativeInt | None = None
+    seeding: Literal["unlike", "profiles"] = "profiles"
+    begin_below: Share = 0.2
     targets: PositiveInt | None = None

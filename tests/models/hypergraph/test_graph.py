@@ -11,7 +11,7 @@ from neuropil.models.hypergraph.appearance import Appearance, histograms
 from neuropil.models.hypergraph.contours import closed_path, refine_section
 from neuropil.models.hypergraph.graph_cut import expand_labels
 from neuropil.models.hypergraph.hyperedges import Hyperedges, nearest_neighbours, top_down
-from neuropil.models.hypergraph.seeding import least_similar
+from neuropil.models.hypergraph.seeding import first_profiles, least_similar
 from neuropil.models.hypergraph.superpixels import Pieces
 
 rngs = st.integers(0, 1000).map(np.random.default_rng)
@@ -60,6 +60,12 @@ def test_a_chain_is_the_shortest_path_and_not_the_greedy_one():
     found = groups(top_down(pieces, pieces, np.ones((3, 1, 5)), 2))
     assert found[0, 1] == pytest.approx(3 / 5)
     assert found[0, 2, 6] == pytest.approx(2 / 5)
+
+
+def test_an_object_begins_where_a_profile_is_not_linked_to_the_section_before():
+    profiles = Pieces.of(np.array([[[0, 0, 1, 1]]] * 3))
+    across = np.array([[[1, 1, 1, 1]], [[0.5, 0, 0.3, 0]], [[0, 0, 1, 1]]])
+    assert first_profiles(profiles, across, 0.2).tolist() == [0, 1, 3, 4]
 
 
 def test_seeds_come_one_from_each_group_of_like_superpixels():

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from rig import refusal, run
+from rig import rand_error, refusal, run
 from scipy.ndimage import distance_transform_edt
 from scipy.sparse.linalg import splu
 
@@ -96,6 +96,20 @@ def test_points_name_their_objects_by_row(variant, trained, trace, tissue, tmp_p
 @pytest.mark.parametrize("size", ["[4,96,96]", "[1,50,31]"])
 def test_without_seeds_or_training_it_seeds_itself(size, trace):
     assert np.unique(trace(f"model=hypergraph targets=6 size={size}")).tolist() == [*range(1, 7)]
+
+
+@pytest.mark.parametrize("variant", ["propagate", "hgraph3d"])
+def test_with_cues_it_also_seeds_what_begins_later(variant, unet, tissue, tmp_path):
+    image, truth = (np.concatenate([each[:6], each[6:, ::-1, ::-1]]) for each in tissue)
+    np.save(tmp_path / "raw.npy", image)  # half way, other tissue begins
+    line = f"infer model=hypergraph cues={unet} variant={variant} input={tmp_path}/raw.npy"
+    errors = []
+    for seeding in ("profiles", "unlike"):
+        run(line, seeding=seeding, begin_below=0.6, output=tmp_path / f"{seeding}.h5")
+        labels = open_volume(tmp_path / f"{seeding}.h5").read()
+        assert bool(np.setdiff1d(labels, labels[0]).size) == (seeding == "profiles")
+        errors.append(rand_error(labels[:6], truth[:6]))
+    assert errors[0] < errors[1]
 
 
 def test_a_single_superpixel_is_one_object(trace):
