@@ -1,5 +1,6 @@
 """Learned agglomeration as a model, on the supervoxels of an earlier stage."""
 
+import copy
 import logging
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -93,7 +94,8 @@ class LearnedMerging(Segmenter):
             with self.earlier.predicting():
                 affinities = self.earlier.predict(Block(image, Box.of(image.shape)))
             supervoxels, states = self._merge(affinities, image, min(_STUDIED))
-            rows = [_rows(s, supervoxels, labels) for s in states if s.level in _STUDIED]
+            overlaps = _overlaps(supervoxels, labels)
+            rows = [_rows(s, overlaps) for s in states if s.level in _STUDIED]
             self.examples.append(self._thinned(np.concatenate(rows)))
         table, rate = torch.cat(list(self.examples)), self.recipe.learning_rate
         targets, weights = table[:, :2].to(self.device).T
@@ -121,13 +123,9 @@ class LearnedMerging(Segmenter):
         self.examples.extend(each.cpu() for each in checkpoint["examples"])
 
     def _affinities(self, block: Block) -> Affinities:
-        self.earlier.settings = replace(self.earlier.settings, tta=self.settings.tta)
-        try:
-            return self.recall(
-                lambda: self.earlier.predict(block), block.image, block.core, self.settings.tta
-            )
-        finally:
-            self.earlier.settings = replace(self.earlier.settings, tta=False)
+        earlier, tta = copy.copy(self.earlier), self.settings.tta  # shares only the weights
+        earlier.settings = replace(earlier.settings, tta=tta)
+        return self.recall(lambda: earlier.predict(block), block.image, block.core, tta)
 
     def _merge(
         self, affinities: Affinities, image: np.ndarray, threshold: float
@@ -166,12 +164,16 @@ def _example(patch: Patch) -> Example:
     return {"image": patch.image, "labels": (patch.labels * patch.mask).astype(np.int64)}
 
 
-def _rows(state: State, supervoxels: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """A pair's target is the chance that a labelled voxel of each lies in the same object."""
+def _overlaps(supervoxels: np.ndarray, labels: np.ndarray) -> sparse.csr_array:
+    """(supervoxel, true object): the voxels that they share."""
     true, piece, voxels = count_overlaps(supervoxels, labels, labels != 0).astype(np.int64).T
     objects, true = np.unique(true, return_inverse=True)
-    shared = sparse.csr_array((voxels, (piece, true)), (len(state.clusters), len(objects) + 1))
-    shared = summing(state.clusters) @ shared
+    return sparse.csr_array((voxels, (piece, true)), (int(supervoxels.max()) + 1, len(objects) + 1))
+
+
+def _rows(state: State, overlaps: sparse.csr_array) -> np.ndarray:
+    """A pair's target is the chance that a labelled voxel of each lies in the same object."""
+    shared = summing(state.clusters) @ overlaps
     sizes, (a, b) = shared.sum(axis=1), state.edges.T
     targets = (shared[a] * shared[b]).sum(axis=1) / (sizes[a] * sizes[b]).clip(1)
     weights = np.sqrt(np.minimum(sizes[a], sizes[b]))
