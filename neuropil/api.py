@@ -18,7 +18,7 @@ from neuropil.pipeline.building import apply_settings, parse
 from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Volume, VoxelSize, open_volume
 from neuropil.volumes.survey import warn_of_flaws
-from neuropil.volumes.truth import open_labels, scored_parts
+from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
 
 __all__ = ["load", "score", "segment"]
 
@@ -66,6 +66,8 @@ def score(
         _volume(prediction), _volume(truth, voxel_size, open_labels), masking
     )
     assert true
+    for volume in [predicted, true] if isinstance(truth, np.ndarray) else [predicted]:
+        warn_unless_labels(volume)
     scorer = Scorer(parse(Conventions, conventions))
     scorer.add(predicted, true, known)
     return scorer.compute()

@@ -23,3 +23,13 @@ def test_settings_hold_for_one_call(unet, tissue):
     assert labels.max() > 1
     with pytest.raises(UserError, match="Did you mean threshold"):
         api.segment(model, tissue[0], treshold=0)
+
+
+def test_arrays_that_are_no_labels_are_pointed_out(tissue, caplog):
+    image, labels = tissue
+    api.score(labels, labels)
+    assert not caplog.text
+    api.score(image, labels)
+    assert "looks like an image" in caplog.text
+    api.score(labels, labels != 0)
+    assert "binary mask" in caplog.text

@@ -20,7 +20,7 @@ from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.points import ids_at
 from neuropil.volumes.skeletons import SkeletonUnit, read_skeletons, skeletonise
 from neuropil.volumes.synapses import read_terminals
-from neuropil.volumes.truth import open_labels, scored_parts
+from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +70,7 @@ def evaluate(job: Evaluation) -> str:
             write_text(output, text)
         return text
 
+    warn_unless_labels(prediction)
     scores: dict[str, float] = {}
     if truth:
         scorer = Scorer(job.conventions)

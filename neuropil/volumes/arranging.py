@@ -11,11 +11,12 @@ from neuropil.errors import UserError
 from neuropil.volumes.formats.stored import Stored
 from neuropil.volumes.geometry import Shape, VoxelSize, as_shape
 from neuropil.volumes.hints import Hints
+from neuropil.volumes.survey import windows
 from neuropil.volumes.volume import ArrayLike, Volume
 
 log = logging.getLogger(__name__)
 
-_FINEST = 0.1  # nm. A size below this is in another unit
+_FINEST, _COARSEST = 0.1, 100  # nm. A pixel beyond these is in another unit, or a placeholder
 _FEW, _MANY = 4, 16  # an axis so short may be channels, if the others are so long
 
 
@@ -35,6 +36,9 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
         return np.take(lengths, [spatial.index(axis) for axis in "zyx"])
 
     size = VoxelSize(*in_order(stored.sizes).tolist()) if stored.sizes else None
+    if size and not size.z and all(_FINEST <= edge <= _COARSEST for edge in size[1:]):
+        hint = f"Give voxel_size=[THICKNESS,{size.y:g},{size.x:g}], unless you have."
+        log.warning("%s states its pixel size, but not the sections' thickness. %s", name, hint)
     size = size if size and size.is_valid and size != (1, 1, 1) else None  # 1 is a placeholder
     offset = as_shape(np.round(in_order(stored.offset) / size)) if stored.offset and size else None
     if size and min(size) < _FINEST:
@@ -170,10 +174,7 @@ def _grey(colours: np.ndarray, name: str) -> np.ndarray:
 
 
 def _samples(view: ArrayLike) -> np.ndarray:
-    """The middles of the first, middle and last sections."""
-    depth, *plane = view.shape
-    middle = [slice(max(n // 2 - 256, 0), min(n // 2 + 256, n)) for n in plane]
-    return np.concatenate([view[slice(z, z + 1), *middle] for z in {0, depth // 2, depth - 1}])
+    return np.concatenate([view[box.slices] for box in windows(view, 3)])
 
 
 def _inverted(greys: np.ndarray, view: ArrayLike) -> np.ndarray:

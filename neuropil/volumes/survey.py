@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from neuropil.volumes.geometry import Box
-from neuropil.volumes.volume import Volume
+from neuropil.volumes.volume import ArrayLike, Volume
 
 log = logging.getLogger(__name__)
 
@@ -14,7 +14,7 @@ _WINDOW = 384  # pixels a side, in the middle of a section
 _SMALLEST = 32 * 32  # pixels. Less tells nothing
 
 
-def windows(volume: Volume, count: int) -> list[Box]:
+def windows(volume: Volume | ArrayLike, count: int) -> list[Box]:
     """The middles of up to `count` sections, evenly spread."""
     depth, *plane = volume.shape
     size = np.minimum(plane, _WINDOW)

@@ -1,5 +1,6 @@
 """True labels as people have them: partial, or no labels at all."""
 
+import logging
 import os
 from dataclasses import replace
 
@@ -16,6 +17,14 @@ from neuropil.volumes.placing import overlapping, part_under
 from neuropil.volumes.survey import flatness, windows
 from neuropil.volumes.volume import Volume
 
+log = logging.getLogger(__name__)
+
+_IMAGE, _MASK = "looks like an image.", "is a binary mask, not an id for each object."
+_REMEDIES = {
+    _IMAGE: "If it holds labels, add @objects=ids to its name.",
+    _MASK: "Add @objects=nonzero or @objects=zero to its name to number the connected pieces of "
+    "that value, or @objects=ids if it is meant so.",
+}
 _RIM = 2  # pixels around a sparsely painted object that count as lying outside of it
 
 
@@ -30,18 +39,20 @@ def open_labels(source: "str | os.PathLike[str]", image: Volume | None = None) -
     path = Location.parse(source).path
     if any(each.suffix.lower() in (".jpg", ".jpeg") for each in [path, *path.glob("[!.]*")]):
         raise UserError(f"{labels.name} is JPEG, which changes ids. Export the labels as PNG.")
-    ids = np.concatenate(list(map(labels.read_ids, windows(labels, 5))))
-    if flatness(ids) < 0.3:
-        raise UserError(
-            f"{labels.name} looks like an image. If it holds labels, add @objects=ids to its name."
-        )
-    if _is_binary(ids):
-        raise UserError(
-            f"{labels.name} is a binary mask, not an id for each object. Add @objects=nonzero or "
-            "@objects=zero to its name to number the connected pieces of that value, or "
-            "@objects=ids if it is meant so."
-        )
+    if likeness := _likeness(labels):
+        raise UserError(f"{labels.name} {likeness} {_REMEDIES[likeness]}")
     return labels
+
+
+def warn_unless_labels(volume: Volume) -> None:
+    """For what is scored as it is, and takes no hint."""
+    if likeness := _likeness(volume):
+        log.warning("%s %s It is scored as it is.", volume.name, likeness)
+
+
+def _likeness(labels: Volume) -> str | None:
+    ids = np.concatenate(list(map(labels.read_ids, windows(labels, 5))))
+    return _IMAGE if flatness(ids) < 0.3 else _MASK if _is_binary(ids) else None
 
 
 def _is_binary(ids: np.ndarray) -> bool:

@@ -30,6 +30,11 @@ def test_a_region_is_scored_where_it_lies(tissue, tissue_file, tmp_path, capsys)
     assert json.loads(capsys.readouterr().out)["voi"] == 0
 
 
+def test_an_image_given_as_the_prediction_is_pointed_out(tissue_file, caplog):
+    run(f"evaluate prediction={tissue_file}:raw truth={tissue_file}:labels")
+    assert "raw looks like an image" in caplog.text
+
+
 def test_an_empty_truth_is_no_perfect_score(tmp_path):
     np.save(path := tmp_path / "a.npy", np.zeros((2, 3, 4), int))
     assert "No voxel" in refusal("evaluate", prediction=path, truth=path)

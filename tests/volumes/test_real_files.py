@@ -195,6 +195,14 @@ def test_voxel_sizes_come_in_any_unit(tmp_path):
         assert assert_holds(source).voxel_size == pytest.approx(SIZE)
 
 
+def test_a_pixel_size_without_a_thickness_is_pointed_out(tmp_path, caplog):
+    imagej = {"imagej": True, "resolution": (200, 250), "metadata": {"axes": "ZYX", "unit": "um"}}
+    ome = {"axes": "ZYX", "PhysicalSizeY": 0.004, "PhysicalSizeX": 0.005}
+    for number, options in enumerate([imagej, {"ome": True, "metadata": ome}], start=1):
+        assert assert_holds(tiff(tmp_path / f"{number}.tif", IMAGE, **options)).voxel_size is None
+        assert caplog.text.count("voxel_size=[THICKNESS,4,5]") == number
+
+
 IDS = RNG.integers(0, 6, IMAGE.shape) * 70_001
 
 

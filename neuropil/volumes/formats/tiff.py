@@ -148,7 +148,7 @@ def _sizes(file: tifffile.TiffFile) -> list[float] | None:
         image = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
         pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
         return nanometres(
-            [pixels.get(f"PhysicalSize{axis}") for axis in "ZYX"],
+            [pixels.get(f"PhysicalSize{axis}", 0) for axis in "ZYX"],
             [pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "ZYX"],
         )
     if imagej := file.imagej_metadata:
