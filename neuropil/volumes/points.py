@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,10 +10,12 @@ import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.volumes.geometry import Box, Shape
+from neuropil.volumes.numerals import DoubtfulNumber, Numerals
 from neuropil.volumes.text import read_text
 from neuropil.volumes.volume import Volume
 
 _BLOCK = (16, 512, 512)
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?])")  # a spreadsheet's #N/A or #REF! is none
 
 
 def read_points(source: "str | os.PathLike[str] | Sequence[Shape]") -> np.ndarray:
@@ -33,7 +36,7 @@ def read_columns(
     `spelling` turns a lower-case heading into one of the `names`.
     """
     lines = read_text(path).splitlines()
-    lines = ["" if line.lstrip().startswith("#") else line.strip(" ") for line in lines]
+    lines = ["" if _COMMENT.match(line) else line.strip(" ") for line in lines]
     last = next(filter(None, reversed(lines)), "")
     delimiter = next((mark for mark in "\t;," if mark in last), " ")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -46,12 +49,15 @@ def read_columns(
             break
     while not named and len(rows) > 1 and _is_title(rows[0][1]):
         rows = rows[1:]
-    table = []
+    cells = (row[column] for _, row in rows for column in columns if column < len(row))
+    table, number = [], Numerals(cells, semicolons=delimiter == ";")
     for line, row in rows:
         try:
-            table.append([float(row[column].replace(",", ".")) for column in columns])
+            table.append([number(row[column]) for column in columns])
             if (not named and any(row[len(names) :])) or not (np.abs(table[-1]) < 2**62).all():
                 raise ValueError
+        except DoubtfulNumber as error:
+            raise UserError(f"In line {line} of {path}, {error}.") from None
         except (ValueError, IndexError):
             raise UserError(
                 f"Line {line} of {path} is no {thing}. Give the numbers {', '.join(names[:-1])} "

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from xml.etree import ElementTree
 
 import numpy as np
 
 from neuropil.volumes.geometry import VoxelSize
+from neuropil.volumes.numerals import DoubtfulNumber, Numerals
 
 _SWC_UNIT = re.compile(
     r"^#.*?\bunits?\W+(?:(\d[\d.]*) *)?(nm|[uµμ]m|nanometer|micrometer|micron|voxel)",
@@ -60,13 +62,15 @@ def parse_swc(text: str) -> Tracing:
     """One neuron, in micrometres unless a comment names another unit."""
     names: list[tuple[int, str]] = []
     positions, links = [], []
-    for number, line in enumerate(text.splitlines(), start=1):
-        line = line.partition("#")[0].replace('"', "")
-        line = line.replace(",", ".").replace(";", " ") if re.search("[;\t]", line) else line
-        cells = line.replace(",", " ").split()
-        if cells and (names or cells[0].replace(".", "").isdigit()):  # not a title or a header
+    lines = [line.partition("#")[0].replace('"', "") for line in text.splitlines()]
+    rows = [re.findall(r"[^;\s]+" if re.search("[;\t]", x) else r"[^,\s]+", x) for x in lines]
+    read = Numerals(chain(*rows), semicolons=any(";" in line for line in lines))
+    for number, cells in enumerate(rows, start=1):
+        if cells and (names or re.fullmatch(r"[\d.,]*\d", cells[0])):  # not a title or a header
             try:
-                name, _, x, y, z, _, parent = map(float, cells[:7])
+                name, _, x, y, z, _, parent = map(read, cells[:7])
+            except DoubtfulNumber as error:
+                raise ValueError(f"in line {number}, {error}") from None
             except ValueError:
                 raise ValueError(f"line {number} is not seven numbers") from None
             names.append((0, f"{name:.0f}"))
