@@ -101,9 +101,12 @@ class Segmenter(LightningModule, ABC):
         """Labels and maps for the core of the block."""
 
     @property
-    def straddles(self) -> bool:
-        """Whether its segments often cover several objects. Blocks are then joined more warily."""
-        return False
+    def containment(self) -> float:
+        """A segment joins a larger one of the next block if over this share of it lies in that.
+
+        Raise it if segments often cover parts of several objects. At 1, only matches join.
+        """
+        return 0.5
 
     @property
     def streams(self) -> bool:

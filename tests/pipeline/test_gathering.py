@@ -4,6 +4,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from rig import same_partition
@@ -64,10 +65,10 @@ def test_a_part_passes_on_only_what_its_unfinished_nodes_hold_up():
     assert 0 < len(rest.edges) < len(graph.edges) / 4
 
 
-def test_a_segment_that_may_straddle_objects_joins_only_its_match():
-    before, after = np.ones((1, 10, 10), np.uint32), np.repeat([1, 2], [70, 30]).reshape(1, 10, 10)
-    ways = [
-        joining.ByAgreement(SimpleNamespace(straddles=each), (1, 1, 1)) for each in (False, True)
-    ]
-    links = [way.link({"stop0": before}, {"start0": after}, 0)["edges"].tolist() for way in ways]
-    assert links == [[[1, 1], [1, 2]], [[1, 1]]]
+@pytest.mark.parametrize(("containment", "joined"), [(0.5, [1, 2, 3]), (0.8, [1, 2]), (1, [1])])
+def test_a_match_joins_and_so_does_what_lies_far_enough_inside(containment, joined):
+    before = np.repeat([1, 0], [160, 20]).reshape(1, 10, 18)
+    after = np.repeat([1, 2, 3], [100, 30, 50]).reshape(1, 10, 18)
+    way = joining.ByAgreement(SimpleNamespace(containment=containment), (1, 1, 1))
+    edges = way.link({"stop0": before}, {"start0": after}, 0)["edges"]
+    assert edges.tolist() == [[1, each] for each in joined]

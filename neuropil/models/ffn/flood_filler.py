@@ -39,6 +39,11 @@ class FloodFiller(Segmenter):
     def context(self) -> Shape:
         return as_shape(n // 2 for n in self.view.size)
 
+    @property
+    def containment(self) -> float:
+        """Where one block's floods miss an object, its neighbours leak or are filled into it."""
+        return 0.8
+
     def scene(self, block: Block) -> tuple[Scene, list[Shape]]:
         """The block, padded with real tissue as far as there is any, and its seeds."""
         settings, given = self.settings, self._given_seeds(block)

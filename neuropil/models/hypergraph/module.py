@@ -47,9 +47,14 @@ class HypergraphTracer(Segmenter):
         return self.earlier.context if self.earlier else (0, 0, 0)
 
     @property
-    def straddles(self) -> bool:
+    def containment(self) -> float:
         """With the paper's seeding, every voxel goes to one of a few seeds in the first section."""
-        return not self.earlier or self.settings.seeding == "unlike" or bool(self.settings.targets)
+        return super().containment if self._seeds_profiles else 1
+
+    @property
+    def _seeds_profiles(self) -> bool:
+        settings = self.settings
+        return bool(self.earlier) and settings.seeding == "profiles" and not settings.targets
 
     def patch_request(self) -> PatchRequest:
         raise NotImplementedError("There is nothing to learn.")
@@ -62,7 +67,7 @@ class HypergraphTracer(Segmenter):
         source = self.settings.seeds
         if not source:
             tracer = self.tracer(block)
-            ids, seeds = _unlike_seeds(tracer) if self.straddles else _profile_seeds(tracer)
+            ids, seeds = _profile_seeds(tracer) if self._seeds_profiles else _unlike_seeds(tracer)
         elif Path(source).suffix.lower() in (".csv", ".tsv", ".txt"):
             points = given_points(source, block, self.preprocessing.factors) - block.core.start
             tracer = self.tracer(block)

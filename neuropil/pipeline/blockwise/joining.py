@@ -21,7 +21,7 @@ from neuropil.volumes.graph import numbered
 Arrays = Mapping[str, np.ndarray]
 """A block's `labels` have ids from 1 to `count`. Links have `edges` (edge, 2) between such ids."""
 
-_AGREEMENT = 0.5  # of a segment in an overlap, which must lie in the other
+_MATCH = 0.5  # of each of two segments in an overlap, which must lie in the other
 _LEAST_SHARED = 20  # voxels
 _COLUMNS = ("edges", "total", "histogram")
 
@@ -144,8 +144,10 @@ class ByAgreement(Joining):
         a, b = before[f"stop{axis}"], after[f"start{axis}"]
         first, second, shared = count_overlaps(b, a).astype(np.int64).T
         sizes = np.bincount(first, shared)[first], np.bincount(second, shared)[second]
-        size = np.maximum(*sizes) if self.model.straddles else np.minimum(*sizes)
-        agree = (shared > _AGREEMENT * size) & (shared >= _LEAST_SHARED)
+        enough = np.minimum(
+            _MATCH * np.maximum(*sizes), self.model.containment * np.minimum(*sizes)
+        )
+        agree = (shared > enough) & (shared >= _LEAST_SHARED)
         return {"edges": np.stack([first, second], axis=1)[agree & (first != 0) & (second != 0)]}
 
     def join(
