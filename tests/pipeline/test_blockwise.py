@@ -18,6 +18,7 @@ from rig import rand_error, refusal, run, same_partition, start
 
 from neuropil.cli.options import read_options
 from neuropil.datamodules.phantom import generate_tissue
+from neuropil.errors import UserError
 from neuropil.pipeline.blockwise.cluster import TaskFailed, _slurm, connect, run_all
 from neuropil.pipeline.blockwise.engine import Engine
 from neuropil.pipeline.blockwise.plan import Grid
@@ -220,6 +221,12 @@ def test_slurm_gets_a_job_for_each_worker(tmp_path, monkeypatch):
     assert len(jobs) == 2
     for wanted in ("-p short", "--cpus-per-task=4", "--nthreads 1", address):
         assert wanted in jobs[0].read_text()
+
+
+def test_slurm_without_sbatch_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(UserError, match="sbatch"):
+        _slurm(engine("engine=slurm"))
 
 
 def test_workers_claim_different_gpus(tmp_path, monkeypatch):

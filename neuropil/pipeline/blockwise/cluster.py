@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -34,7 +35,7 @@ def connect(engine: Engine) -> Iterator[Client]:
     quiet = {"logging.distributed": "error", "distributed.worker.profile.enabled": False}
     with dask.config.set(quiet), ExitStack() as stack:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
-        cluster = engine.address
+        cluster: Any = engine.address
         if engine.name != "dask":
             cluster = stack.enter_context((_slurm if engine.name == "slurm" else _local)(engine))
         try:
@@ -70,6 +71,8 @@ def _slurm(engine: Engine) -> Any:
         from dask_jobqueue import SLURMCluster
     except ImportError:
         raise UserError("engine=slurm needs, in the clone: pip install '.[cluster]'") from None
+    if not shutil.which("sbatch"):
+        raise UserError("engine=slurm needs sbatch, which is not on the PATH. Try engine=local.")
     defaults: dict[str, Any] = {
         "cores": 1,
         "processes": 1,
