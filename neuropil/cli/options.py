@@ -50,7 +50,9 @@ def explaining_mistakes() -> Iterator[None]:
         yield
     except HydraException as error:
         message, cause = f"Cannot read the options: {str(error).splitlines()[0]}", error.__cause__
-        if isinstance(error, MissingConfigException) and error.options:
+        if re.match(r"hydra/\w+/(optuna|submitit)", str(getattr(error, "missing_cfg_file", ""))):
+            message = "This sweep needs, in the clone: pip install '.[sweeps]'"
+        elif isinstance(error, MissingConfigException) and error.options:
             group, _, name = str(error.missing_cfg_file).partition("/")
             nested = (_CONF / group).glob("*/*.yaml")  # which Hydra does not list
             choices = [*error.options, *(f"{path.parent.name}/{path.stem}" for path in nested)]

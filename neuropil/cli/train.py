@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ from omegaconf import DictConfig
 from neuropil.cli.console import reporting
 from neuropil.cli.options import explaining_mistakes, quote_paths, resolve
 from neuropil.cli.own_configs import ignoring_byte_order_marks, with_own_experiment
+from neuropil.errors import UserError
 
 _PATHS = ["run_dir", "init", "earlier", "skeletons", "data.root"]
 _PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "labels", "mask")]
@@ -23,6 +25,10 @@ _PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "label
 def run(arguments: Sequence[str]) -> None:
     sweep = bool({"-m", "--multirun"} & set(arguments))
     arguments = with_own_experiment(quote_paths(arguments, _PATHS, sweep))
+    if sweep:
+        arguments = _reaching_swept_groups(arguments)
+        if "sweep=slurm" in arguments and not shutil.which("srun"):
+            raise UserError("sweep=slurm needs srun, which is not on the PATH.")
     with (
         mock.patch.object(sys, "argv", [sys.argv[0], *arguments]),  # Hydra reads nothing else
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # makes it raise rather than print
@@ -30,6 +36,16 @@ def run(arguments: Sequence[str]) -> None:
         ignoring_byte_order_marks(),
     ):
         _job()
+
+
+def _reaching_swept_groups(arguments: Sequence[str]) -> list[str]:
+    """Hydra first composes without the swept groups, and would not know the options in them.
+
+    So these are forced in. Each run still refuses a name that its model or data lacks.
+    """
+    swept = {each.partition("=")[0] for each in arguments if "," in each}
+    inside = tuple(f"{group}." for group in ("data", "model") if {group, "experiment"} & swept)
+    return [f"++{each}" if each.startswith(inside) else each for each in arguments]
 
 
 @hydra.main("pkg://neuropil.conf", "train", version_base="1.3")

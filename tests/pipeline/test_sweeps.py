@@ -52,6 +52,18 @@ def test_the_slurm_sweep_composes_and_submitit_runs_a_job(tmp_path, capsys):
     assert scores(tmp_path / "0")["step"] == 1
 
 
+def test_a_grid_takes_options_within_the_groups_that_it_sweeps(tmp_path):
+    line = f"train -m {ONE_STEP} data=phantom,phantom"
+    run(f"{line} data.augmentation.warp=0.25", run_dir=tmp_path / "a")
+    assert [config(tmp_path / "a" / n)["data"]["augmentation"]["warp"] for n in "01"] == [0.25] * 2
+    assert "warp" in refusal(f"{line} data.augmentation.wrap=0", run_dir=tmp_path / "b")
+
+
+def test_slurm_is_refused_at_once_where_there_is_none(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert "srun" in refusal("train -m sweep=slurm", run_dir=tmp_path / "a")
+
+
 def test_the_wandb_sweep_file_gives_commands_that_work(tmp_path, monkeypatch):
     """As an agent would fill it in."""
     sweep = yaml.safe_load((REPOSITORY / "docs" / "wandb-sweep.yaml").read_text())
