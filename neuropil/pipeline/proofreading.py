@@ -151,12 +151,12 @@ def _check_viewer() -> None:
 def _serve(
     job: Viewing, specimen: Specimen, editor: Editor, next_export: Callable[[], Path] | None = None
 ) -> None:
+    logging.getLogger().addHandler(logging.NullHandler())  # or Neuroglancer would echo our messages
     import neuroglancer
 
     from neuropil.proofreading.controls import Controls
     from neuropil.proofreading.page import Page
 
-    logging.getLogger().addHandler(logging.NullHandler())  # or the server would echo our messages
     neuroglancer.set_server_bind_address(job.host, job.port)
     try:
         page = Page(specimen, editor)
