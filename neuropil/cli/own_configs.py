@@ -1,5 +1,7 @@
 """A user's YAML files, however an editor saved them."""
 
+import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,14 +19,17 @@ _OWN = "own_file"
 
 
 def with_own_experiment(arguments: Sequence[str]) -> list[str]:
-    """Lets `experiment=` name a file."""
+    """Lets `experiment=` name a file, or several for a sweep."""
 
     def register(argument: str) -> str:
         option, _, name = argument.partition("=")
         if option != "experiment" or not name.lower().endswith((".yaml", ".yml")):
             return argument
-        ConfigStore.instance().store(_OWN, _read(Path(name)), "experiment", "_global_")
-        return f"experiment={_OWN}"
+        files = [name] if os.path.exists(name) else re.split(r"(?i)(?<=ml),", name)
+        stored = {f"{_OWN}_{number}": Path(file) for number, file in enumerate(files)}
+        for alias, path in stored.items():
+            ConfigStore.instance().store(alias, _read(path), "experiment", "_global_")
+        return f"experiment={','.join(stored)}"
 
     return list(map(register, arguments))
 

@@ -59,6 +59,16 @@ def test_a_grid_takes_options_within_the_groups_that_it_sweeps(tmp_path):
     assert "warp" in refusal(f"{line} data.augmentation.wrap=0", run_dir=tmp_path / "b")
 
 
+def test_a_sweep_takes_the_users_own_experiments(tmp_path):
+    for seed in (3, 4):
+        (tmp_path / f"{seed}.yaml").write_text(f"seed: {seed}")
+    run(
+        f"train -m {ONE_STEP} experiment={tmp_path}/3.yaml,{tmp_path}/4.yaml",
+        run_dir=tmp_path / "a",
+    )
+    assert [config(tmp_path / "a" / n)["seed"] for n in "01"] == [3, 4]
+
+
 def test_slurm_is_refused_at_once_where_there_is_none(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     assert "srun" in refusal("train -m sweep=slurm", run_dir=tmp_path / "a")
