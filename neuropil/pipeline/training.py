@@ -217,6 +217,8 @@ def _fit(trainer: Trainer, model: Segmenter, data: StackDataModule, last: Path |
         # The datamodule chooses its workers, and finds its place again from the step.
         warnings.filterwarnings("ignore", ".*(many workers|before the epoch ended|LeafSpec).*")
         warnings.filterwarnings("ignore", ".*in eval mode")  # as an earlier stage should be
+        # Ranks outnumber the validation stacks, and DDP copies gradients of another layout.
+        warnings.filterwarnings("ignore", ".*(called before the ``update``|Grad strides).*")
         try:
             trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
         except SIGTERMException:  # it would exit with 0, as if the run were done
