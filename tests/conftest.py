@@ -83,3 +83,16 @@ def server(tmp_path):
         threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
         yield folder, f"http://127.0.0.1:{httpd.server_port}"
         httpd.shutdown()
+
+
+@pytest.fixture
+def stand_in_slurm(tmp_path, monkeypatch):
+    """Puts SLURM's commands on the PATH, with the given shell code as sbatch."""
+
+    def install(sbatch):
+        for name, body in {"sbatch": sbatch, "srun": "", "scancel": ""}.items():
+            (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+            (tmp_path / name).chmod(0o755)
+        monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+
+    return install

@@ -3,8 +3,10 @@
 import logging
 import os
 import shutil
+import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -34,8 +36,23 @@ def run(arguments: Sequence[str]) -> None:
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # makes it raise rather than print
         explaining_mistakes(),
         ignoring_byte_order_marks(),
+        _explaining_refused_jobs(),
     ):
         _job()
+
+
+@contextmanager
+def _explaining_refused_jobs() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:  # submitit's own class cannot be named, as it is optional
+        cause = error.__cause__
+        if not (isinstance(cause, subprocess.CalledProcessError) and "sbatch" in cause.cmd):
+            raise
+        raise UserError(
+            "SLURM refuses the job. Check hydra.launcher.partition, and set "
+            f"hydra.launcher.gpus_per_node=null where there is no GPU.\n{str(error).strip()}"
+        ) from error
 
 
 def _reaching_swept_groups(arguments: Sequence[str]) -> list[str]:

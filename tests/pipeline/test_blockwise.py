@@ -203,15 +203,9 @@ def test_only_what_would_not_fit_is_cut_unasked():
     assert engine(BLOCKS).cuts(model, Box.of((9, 9, 9)), masked=False)
 
 
-def test_slurm_gets_a_job_for_each_worker(tmp_path, monkeypatch):
-    """With a stand-in for sbatch that only keeps the script."""
-    for name, body in [
-        ("sbatch", f'cat "$1" > {tmp_path}/job.$$; echo Submitted batch job $$'),
-        ("scancel", ""),
-    ]:
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+def test_slurm_gets_a_job_for_each_worker(tmp_path, stand_in_slurm):
+    keep = f'cat "$1" > {tmp_path}/job.$$; echo Submitted batch job $$'
+    stand_in_slurm(f'[ "$1" = --test-only ] && exit; {keep}')
     line = "engine=slurm engine.workers=2 engine.threads=4 engine.slurm.queue=short"
     with _slurm(engine(f"{line} engine.slurm.scheduler_options.host=127.0.0.1")) as cluster:
         deadline = time.monotonic() + 30
@@ -221,6 +215,13 @@ def test_slurm_gets_a_job_for_each_worker(tmp_path, monkeypatch):
     assert len(jobs) == 2
     for wanted in ("-p short", "--cpus-per-task=4", "--nthreads 1", address):
         assert wanted in jobs[0].read_text()
+
+
+def test_a_job_that_slurm_refuses_is_not_waited_for(stand_in_slurm):
+    stand_in_slurm("grep -q -e '-p nope' || exit 0; echo invalid partition >&2; exit 1")
+    line = "engine=slurm engine.slurm.queue=nope engine.slurm.scheduler_options.host=127.0.0.1"
+    with pytest.raises(UserError, match="invalid partition"):
+        _slurm(engine(line))
 
 
 def test_slurm_without_sbatch_is_refused(tmp_path, monkeypatch):

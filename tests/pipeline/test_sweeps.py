@@ -74,6 +74,13 @@ def test_slurm_is_refused_at_once_where_there_is_none(tmp_path, monkeypatch):
     assert "srun" in refusal("train -m sweep=slurm", run_dir=tmp_path / "a")
 
 
+def test_a_sweep_that_slurm_refuses_is_explained(tmp_path, stand_in_slurm):
+    stand_in_slurm("echo Invalid generic resource >&2; exit 1")
+    message = refusal("train -m sweep=slurm", run_dir=tmp_path / "a")
+    assert "Invalid generic resource" in message
+    assert "gpus_per_node=null" in message
+
+
 def test_the_wandb_sweep_file_gives_commands_that_work(tmp_path, monkeypatch):
     """As an agent would fill it in."""
     sweep = yaml.safe_load((REPOSITORY / "docs" / "wandb-sweep.yaml").read_text())

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import shutil
+import subprocess
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -83,6 +84,13 @@ def _slurm(engine: Engine) -> Any:
         cluster = SLURMCluster(**(defaults | engine.slurm))
     except (ValueError, TypeError, RuntimeError) as error:
         raise UserError(f"engine.slurm: {error}") from error
+    # Dask submits in the background, where a refused job would only look like a long queue.
+    trial = subprocess.run(
+        ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
+    )
+    if trial.returncode:
+        cluster.close()
+        raise UserError(f"SLURM refuses the job. Check engine.slurm.\n{trial.stderr.strip()}")
     cluster.adapt(minimum_jobs=engine.workers or 1, maximum_jobs=engine.workers or 1)
     return cluster
 
