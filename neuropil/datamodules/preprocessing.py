@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from neuropil.errors import UserError
+from neuropil.hardware import in_threads
 from neuropil.volumes import Box, Volume, VoxelSize
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.survey import windows
@@ -129,7 +130,7 @@ def _section_moments(volume: Volume, box: Box) -> tuple[np.ndarray, np.ndarray]:
         depths = (first, min(first + 16, box.stop[0]))
         boxes = [Box(*map(as_shape, zip(depths, y, x, strict=True))) for y, x in windows]
         grey = np.hstack([_greys(volume, each).reshape(each.shape[0], -1) for each in boxes])
-        moments += map(_moments_of, grey)
+        moments += in_threads(_moments_of, grey)
     mean, std = np.array(moments, np.float32).T[..., None, None]
     return mean, np.where(std > 0, std, 1)  # a blank section becomes 0
 

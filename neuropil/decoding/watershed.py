@@ -14,12 +14,13 @@ def supervoxels(
     """A seeded watershed with ids from 1: in 3D, or section by section if sections are thick."""
     if affinities.voxel_size.is_isotropic:
         return seeded_watershed(affinities.interior((0, 1, 2)), seed_threshold, faint)
-    interior = affinities.interior((1, 2))
-    labels, used = np.empty(interior.shape, np.uint64), 0
-    for z, section in enumerate(
-        in_threads(lambda s: seeded_watershed(s, seed_threshold, faint), interior)
-    ):
-        labels[z] = section + np.uint64(used)
+
+    def flood(z: int) -> np.ndarray:
+        return seeded_watershed(affinities.section(z).interior((1, 2))[0], seed_threshold, faint)
+
+    labels, used = np.empty(affinities.values.shape[1:], np.uint64), 0
+    for z, section in enumerate(in_threads(flood, range(len(labels)))):
+        np.add(section, np.uint64(used), out=labels[z])
         used = int(labels[z].max())
     return labels
 

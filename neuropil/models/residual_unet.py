@@ -73,7 +73,7 @@ class ResidualUNet(nn.Module):
             x = self.encoders[level](down(x).relu_())
         for level in reversed(range(len(skips))):
             x = functional.interpolate(self.ups[level](x), scale_factor=self.pool)
-            x = self.decoders[level](x + skips.pop())
+            x = self.decoders[level](x.add_(skips.pop()))
         return self._unfolded(self.head(x))
 
     def fused(self) -> "ResidualUNet":
