@@ -63,6 +63,8 @@ class Augmentation:
         arrays = [patch.image] if patch.cue is None else [patch.image, patch.cue]
         if self.contrast:
             vary_contrast(patch.image, self.contrast, rng)
+        if len(patch.image) == 1:  # no neighbouring section could make up for the damage
+            return
         if rng.random() < self.blur:
             z, sigma = rng.integers(len(patch.image)), rng.uniform(0.5, 3)
             for array in arrays:

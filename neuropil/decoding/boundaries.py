@@ -37,6 +37,15 @@ class BoundaryAffinities(Affinities):
                 values[0, z] *= _overlap(profiles[z - 1], profiles[z])
         return cls(values, NEAREST, voxel_size, inside)
 
+    @classmethod
+    def with_z_affinities(
+        cls, boundaries: np.ndarray, across: np.ndarray, voxel_size: VoxelSize
+    ) -> "BoundaryAffinities":
+        """Take the edges within sections from a map, and those between them from `across`."""
+        planar = cls.of(boundaries, VoxelSize(1, 1, 1))
+        planar.values[0] = across
+        return replace(planar, voxel_size=voxel_size)
+
     def interior(self, axes: tuple[int, ...]) -> np.ndarray:
         return self.inside
 

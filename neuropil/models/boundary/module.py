@@ -20,10 +20,11 @@ from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.errors import UserError
 from neuropil.losses.affinity import masked_cross_entropy
 from neuropil.losses.rebalanced import rebalanced_cross_entropy
-from neuropil.models.boundary.examples import output_centres, output_patch
+from neuropil.models.boundary.examples import INTERIOR, Border, output_centres, output_patch
 from neuropil.models.boundary.layers import DESIGNS, Design
 from neuropil.models.boundary.network import DenseNetwork, Initialisation
 from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, Portable
+from neuropil.models.recipe import Share
 from neuropil.models.segmenter import Block
 from neuropil.models.symmetry import average_over_views
 from neuropil.volumes import Box, Shape
@@ -38,9 +39,12 @@ class BoundaryArchitecture:
     output: Literal["boundaries", "affinities"] = "boundaries"
     recursive: bool = False
     """Whether it reads the earlier stage's map, or only starts from its weights."""
+    z_affinity: bool = False
+    """Whether a boundary map comes with one more output: the affinity to the section before."""
 
     def __post_init__(self) -> None:
-        if self.design != "vd2d3d" and (self.recursive or self.output == "affinities"):
+        gives_affinities = self.output == "affinities" or self.z_affinity
+        if self.design != "vd2d3d" and (self.recursive or gives_affinities):
             raise UserError("Only model=vd2d3d can be recursive or give 3D affinities.")
 
 
@@ -50,6 +54,10 @@ class BoundaryRecipe(DenseRecipe):
 
     stride: Literal[1, 2, 4, 8] = 1
     """Only every such row and column of the output patch is computed."""
+    dense_share: Share = 0.0
+    """The last share of the steps, in which every pixel is supervised whatever the stride."""
+    border: Border = "thick"
+    """Labels that touch are parted by a line of two pixels, or by one taken from the larger."""
     rebalance: bool = True
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
     initialisation: Initialisation = "modern"
@@ -63,10 +71,12 @@ class BoundarySettings(DenseSettings):
 
 class BoundaryNet(DenseModel):
     offsets = NEAREST
-    seed_thresholds = (0.3, 0.5, 0.7)
+    seed_thresholds = (0.5, 0.7, 0.85)
     recipe: BoundaryRecipe
     settings: BoundarySettings
     earlier: DenseModel | None
+    outputs: tuple[Shape, ...]
+    """The offset that each channel of the logits stands for."""
 
     def __init__(
         self,
@@ -81,7 +91,11 @@ class BoundaryNet(DenseModel):
             raise UserError("A recursive net needs model.earlier. Give one, or recursive=false.")
         self.check_decoders(settings.decoder, *settings.thresholds)
         self.gives_affinities = architecture.output == "affinities"
-        layers, outputs = DESIGNS[architecture.design], 3 if self.gives_affinities else 2
+        self.outputs = (INTERIOR, NEAREST[0]) if architecture.z_affinity else (INTERIOR,)
+        if self.gives_affinities:
+            self.outputs = NEAREST
+        layers = DESIGNS[architecture.design]
+        outputs = len(self.outputs) + (INTERIOR in self.outputs)  # the paper's softmax takes two
         self.network = DenseNetwork(layers, outputs, architecture.recursive, recipe.dropout)
         self.network.initialise(recipe.initialisation)
         self.margin = as_shape(n // 2 for n in self.network.field_of_view)
@@ -100,7 +114,7 @@ class BoundaryNet(DenseModel):
     @property
     def _overlap(self) -> Shape:
         """Views are averaged only for the edges that have both ends in the tile."""
-        return (1, 1, 1) if self.gives_affinities and self.settings.tta else (0, 0, 0)
+        return as_shape(np.abs(self.outputs).max(axis=0) * self.settings.tta)
 
     def start_from_earlier(self) -> None:
         if isinstance(self.earlier, BoundaryNet):
@@ -116,12 +130,7 @@ class BoundaryNet(DenseModel):
         return PatchRequest(
             Box.of(output).grow(self.margin).shape,
             recipe.batch_size,
-            partial(
-                output_patch,
-                margin=self.margin,
-                stride=recipe.stride,
-                affinities=self.gives_affinities,
-            ),
+            partial(output_patch, margin=self.margin, offsets=self.outputs, border=recipe.border),
             partial(output_centres, output=output),
             self.earlier.training_cue if self.earlier and self.architecture.recursive else None,
         )
@@ -134,12 +143,17 @@ class BoundaryNet(DenseModel):
     def _logits(self, inputs: Tensor, stride: int = 1) -> Tensor:
         """Of affinities, or of the interior: a softmax of two is their difference's sigmoid."""
         outputs = self.network(inputs, stride).float()
-        return outputs if self.gives_affinities else outputs[:, :1] - outputs[:, 1:]
+        if self.gives_affinities:
+            return outputs
+        return torch.cat([outputs[:, :1] - outputs[:, 1:2], outputs[:, 2:]], dim=1)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        logits = self._logits(batch["inputs"], self.recipe.stride)
+        dense = self.global_step >= (1 - self.recipe.dense_share) * self.trainer.max_steps
+        stride = 1 if dense else self.recipe.stride
+        logits = self._logits(batch["inputs"], stride)
+        targets, known = (batch[name][..., ::stride, ::stride] for name in ("targets", "known"))
         entropy = rebalanced_cross_entropy if self.recipe.rebalance else masked_cross_entropy
-        loss = entropy(logits, batch["targets"], batch["known"])
+        loss = entropy(logits, targets, known)
         return self.recipe.with_malis(loss, logits, batch)
 
     def _inputs(self, block: Block) -> np.ndarray:
@@ -165,7 +179,7 @@ class BoundaryNet(DenseModel):
         inputs, whole = self._inputs(block), Box.of(block.core.shape)
         limits = self.settings.tile or ((20, 256, 256) if self.margin[0] else (1, 512, 512))
         tiles = list(whole.even_blocks(limits))
-        output = np.empty((3 if self.gives_affinities else 1, *whole.shape), np.float32)
+        output = np.empty((len(self.outputs), *whole.shape), np.float32)
         for tile in tqdm(tiles, "Tiles", leave=False, disable=None):
             wider = tile.grow(self._overlap) & whole
             seen = Box.of(wider.grow(self.margin).shape, wider.start)
@@ -180,15 +194,17 @@ class BoundaryNet(DenseModel):
 
         if not self.settings.tta:
             return predict(inputs)
-        offsets = NEAREST if self.gives_affinities else ((0, 0, 0),)
         _, y, x = self.preprocessing.model_voxel_size
-        return average_over_views(predict, inputs, offsets, transpose=y == x)
+        return average_over_views(predict, inputs, self.outputs, transpose=y == x)
 
     def predict(self, block: Block) -> Affinities:
         voxel_size = self.preprocessing.model_voxel_size
         if self.gives_affinities:
             return Affinities(self._probabilities(block), NEAREST, voxel_size)
-        return BoundaryAffinities.of(self.boundaries(block), voxel_size)
+        interior, *across = self._probabilities(block)
+        if across:
+            return BoundaryAffinities.with_z_affinities(1 - interior, across[0], voxel_size)
+        return BoundaryAffinities.of(1 - interior, voxel_size)
 
     def boundaries(self, block: Block) -> np.ndarray:
         if self.gives_affinities:
@@ -210,7 +226,8 @@ class BoundaryNet(DenseModel):
             if first:
                 inner = image[..., *(slice(n, -n or None) for n in first.margin)]
                 image = torch.cat([inner, 1 - 2 * first.function(image)], dim=1)
-            values = functional.conv3d(self._logits(image).sigmoid(), kernel, groups=len(kernel))
+            values = self._logits(image)[:, : len(kernel)].sigmoid()
+            values = functional.conv3d(values, kernel, groups=len(kernel))
             return values if self.gives_affinities else 1 - values
 
         margin = np.add(self.margin, self._smoothing_reach) + (first.margin if first else 0)

@@ -46,6 +46,8 @@ class DenseNetwork(nn.Module):
                 nn.init.uniform_(convolution.weight, -0.05, 0.05)
             if convolution.bias is not None:
                 nn.init.zeros_(convolution.bias)
+        if scheme == "modern" and self.stream:  # so as not to upset the layers taken from VD2D
+            self.stream["conv1c"].weight.data *= 0.1
 
     def copy_from(self, other: "DenseNetwork") -> None:
         """Take the weights up to the first layer that differs: conv1a to conv3b of a VD2D."""
