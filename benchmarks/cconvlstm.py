@@ -16,10 +16,10 @@ from pathlib import Path
 import numpy as np
 from skimage.exposure import equalize_adapthist
 
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import SNEMI3D
+from neuropil.evaluation.scoring import score_stacks, summarise
 from neuropil.models.segmenter import Segmenter
-from neuropil.pipeline.checkpoints import load_model
-from neuropil.pipeline.scoring import score_stacks, summarise
 from neuropil.volumes import Box, Volume, open_volume
 
 

@@ -17,13 +17,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import SNEMI3D
 from neuropil.models.cross_classification.streaming import track
-from neuropil.models.ffn.flood import Flood, Scene
+from neuropil.models.ffn.flood import Flood, FloodContext
 from neuropil.models.ffn.module import FFN, FFNArchitecture, FFNRecipe
 from neuropil.models.ffn.settings import FFNSettings, logit
 from neuropil.models.segmenter import Block
-from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Box
 from neuropil.volumes.geometry import as_shape
 
@@ -57,7 +57,7 @@ def flood_costs(ffn: FFN, block: Block, truth: np.ndarray, objects: np.ndarray) 
         depth = ndimage.distance_transform_edt(truth[0] == label)
         seed = np.add((0, *np.unravel_index(depth.argmax(), depth.shape)), core.start)
         oracle = partial(answer, label)
-        scene = Scene(oracle, padded.shape, core, ffn.view, ffn.pad_value, ffn.settings)
+        scene = FloodContext(oracle, padded.shape, core, ffn.view, ffn.pad_value, ffn.settings)
         flood = Flood(scene, as_shape(seed), lambda _: True)
         while flood.next_position():
             scene.advance([flood])
@@ -65,7 +65,7 @@ def flood_costs(ffn: FFN, block: Block, truth: np.ndarray, objects: np.ndarray) 
 
     field = Box.of(ffn.view.size)
     with ffn.predicting():
-        predict, times = ffn.look_at(block.image[field.slices], field)[0], []
+        predict, times = ffn.encode(block.image[field.slices], field)[0], []
         for _ in range(20):
             began = time.perf_counter()
             predict([field], np.zeros((1, *field.shape), np.float32))

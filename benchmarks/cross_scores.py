@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import SNEMI3D
 from neuropil.datamodules.stacks import Stack
+from neuropil.evaluation.scoring import score_stacks, summarise, tune
 from neuropil.models.cross_classification.examples import carried
-from neuropil.pipeline.checkpoints import load_model
-from neuropil.pipeline.scoring import score_stacks, summarise, tune
 
 CODES = [(1, "argmax"), (2, "argmax"), (1, "likelihood"), (2, "likelihood"), (3, "likelihood")]
 

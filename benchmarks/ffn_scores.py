@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 import yaml
 
+from neuropil.artifacts.building import parse, plain
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.decoding.filling import nearest_segments
+from neuropil.evaluation.scoring import summarise
 from neuropil.metrics.scorer import Scorer
 from neuropil.models.ffn.consensus import consensus
 from neuropil.models.ffn.resegmentation import agglomerate
 from neuropil.models.ffn.segment_all import segment_all
-from neuropil.pipeline.building import parse, plain
-from neuropil.pipeline.checkpoints import load_model
-from neuropil.pipeline.scoring import summarise
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.derived import map_ids
 

@@ -17,8 +17,8 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.models.ffn.int8 import has_int8
-from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Box, open_volume
 
 WAYS: dict[str, dict[str, Any]] = {

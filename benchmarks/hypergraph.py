@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from neuropil.artifacts.checkpoints import load_cues
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.public import SNEMI3D
 from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Tracer
-from neuropil.pipeline.checkpoints import load_cues
 from neuropil.volumes import Box
 
 ROWS: list[dict[str, Any]] = [

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import SNEMI3D
-from neuropil.pipeline.checkpoints import load_model
-from neuropil.pipeline.scoring import score_stacks, summarise, tune
+from neuropil.evaluation.scoring import score_stacks, summarise, tune
 
 
 def main(root: str, checkpoint: str = "snemi3d-best") -> None:

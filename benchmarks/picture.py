@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.image import imsave
 from scipy import ndimage
 
-from neuropil.report.overlays import overlay
+from neuropil.evaluation.report.overlays import overlay
 from neuropil.volumes import open_volume
 
 

@@ -14,15 +14,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse, special
 
+from neuropil.artifacts.building import parse
 from neuropil.cli.options import read_options
 from neuropil.metrics.overlaps import count_overlaps
-from neuropil.pipeline.building import parse
-from neuropil.pipeline.proofreading import Viewing, open_specimen
-from neuropil.proofreading.doubts import Doubt, Doubts
+from neuropil.proofreading.dataset import Specimen
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
+from neuropil.proofreading.likely_errors import Doubt, Doubts
 from neuropil.proofreading.page import Page
-from neuropil.proofreading.specimen import Specimen
+from neuropil.proofreading.run import Viewing, open_specimen
 from neuropil.proofreading.splitting import Splitter
 
 DECISIONS = 100

@@ -18,7 +18,7 @@ import waterz
 from neuropil import api
 from neuropil.decoding.watershed import supervoxels
 from neuropil.hardware import autocast, keep_freed_memory
-from neuropil.models.residual_unet import ResidualUNet
+from neuropil.networks.residual_unet import ResidualUNet
 from neuropil.volumes import Volume, open_volume
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from commands import neuropil
 from skimage.exposure import equalize_adapthist
 
+from neuropil.artifacts.checkpoints import read_checkpoint
 from neuropil.datamodules.stacks import Stack
-from neuropil.pipeline.checkpoints import read_checkpoint
-from neuropil.pipeline.scoring import score_stacks
+from neuropil.evaluation.scoring import score_stacks
 from neuropil.volumes import Box, VoxelSize, open_volume, write_volume
 
 REGIONS = {"whole": (30, 1024, 1024), "corner": (30, 256, 256)}

@@ -16,7 +16,7 @@ from pathlib import Path
 import zarr
 from commands import neuropil
 
-from neuropil.pipeline.scoring import summarise
+from neuropil.evaluation.scoring import summarise
 from neuropil.volumes import Box, open_volume
 
 DEPTH, COPIES = 96, 10

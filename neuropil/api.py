@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from neuropil.artifacts.building import apply_settings, parse
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.errors import UserError
 from neuropil.hardware import choose_device
+from neuropil.inference.adapting import adapt_greys, adapt_scale
 from neuropil.metrics import Conventions
 from neuropil.metrics.scorer import Scorer
 from neuropil.models.segmenter import Segmenter
-from neuropil.pipeline.adapting import adapt_greys, adapt_scale
-from neuropil.pipeline.building import apply_settings, parse
-from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Volume, VoxelSize, open_volume
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels

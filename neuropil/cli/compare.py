@@ -14,7 +14,7 @@ def run(arguments: Sequence[str]) -> None:
     given = options["runs"]
     options["runs"] = runs + (given if isinstance(given, list) else [given])
 
-    from neuropil.pipeline.building import parse
-    from neuropil.pipeline.comparison import Comparing, compare
+    from neuropil.artifacts.building import parse
+    from neuropil.evaluation.comparison import Comparing, compare
 
     print(compare(parse(Comparing, options)))

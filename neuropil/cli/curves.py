@@ -8,7 +8,7 @@ from neuropil.cli.options import read_options
 def run(arguments: Sequence[str]) -> None:
     options = read_options("curves", arguments, paths=["runs", "output"])
 
-    from neuropil.pipeline.building import parse
-    from neuropil.pipeline.curves import Curves, plot_curves
+    from neuropil.artifacts.building import parse
+    from neuropil.evaluation.curves import Curves, plot_curves
 
     print(plot_curves(parse(Curves, options)))

@@ -19,7 +19,7 @@ def run(arguments: Sequence[str]) -> None:
     ]
     options = read_options("evaluate", arguments, paths)
 
-    from neuropil.pipeline.building import parse
-    from neuropil.pipeline.evaluation import Evaluation, evaluate
+    from neuropil.artifacts.building import parse
+    from neuropil.evaluation.run import Evaluation, evaluate
 
     print(evaluate(parse(Evaluation, options)), end="")

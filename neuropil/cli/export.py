@@ -8,7 +8,7 @@ from neuropil.cli.options import read_options
 def run(arguments: Sequence[str]) -> None:
     options = read_options("export", arguments, paths=["checkpoint", "output"])
 
-    from neuropil.pipeline.building import parse
-    from neuropil.pipeline.exporting import Export, export
+    from neuropil.artifacts.building import parse
+    from neuropil.inference.exporting import Export, export
 
     export(parse(Export, options))

@@ -8,6 +8,6 @@ from neuropil.cli.options import read_options
 def run(arguments: Sequence[str]) -> None:
     options = read_options("import_ffn", arguments, paths=["checkpoint", "output", "pbtxt"])
 
-    from neuropil.pipeline.ffn_import import import_ffn
+    from neuropil.artifacts.ffn_import import import_ffn
 
     import_ffn(options)

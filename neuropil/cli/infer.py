@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from neuropil.cli.options import read_group, read_options
-from neuropil.pipeline.blockwise.forking import start_fork_server
+from neuropil.inference.blockwise.forking import start_fork_server
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -16,7 +16,7 @@ def run(arguments: Sequence[str]) -> None:
         start_fork_server()
 
     from neuropil.hardware import keep_freed_memory  # late, so that --help need not wait
-    from neuropil.pipeline.inference import infer
+    from neuropil.inference.run import infer
 
     keep_freed_memory()
     infer(options)

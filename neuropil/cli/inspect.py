@@ -9,7 +9,7 @@ def run(arguments: Sequence[str]) -> None:
     paths = ["image", "labels", "mask", "picture", "config", "init"]
     options = read_options("inspect", arguments, paths)
 
-    from neuropil.pipeline.building import parse
-    from neuropil.pipeline.inspection import Inspection, inspect
+    from neuropil.artifacts.building import parse
+    from neuropil.training.inspection import Inspection, inspect
 
     print(inspect(parse(Inspection, options), read_group("model", "unet")))

@@ -8,7 +8,7 @@ from neuropil.cli.options import read_options
 def run(arguments: Sequence[str]) -> None:
     options = read_options("phantom", arguments, paths=["output"])
 
-    from neuropil.pipeline.building import parse
-    from neuropil.pipeline.generation import Generation, generate
+    from neuropil.artifacts.building import parse
+    from neuropil.datamodules.phantom.writing import Generation, generate
 
     generate(parse(Generation, options))

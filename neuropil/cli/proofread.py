@@ -8,7 +8,7 @@ from neuropil.cli.options import read_options
 def run(arguments: Sequence[str]) -> None:
     options = read_options("proofread", arguments, ["image", "segmentation", "edits", "export"])
 
-    from neuropil.pipeline.building import parse
-    from neuropil.pipeline.proofreading import Proofreading, proofread
+    from neuropil.artifacts.building import parse
+    from neuropil.proofreading.run import Proofreading, proofread
 
     proofread(parse(Proofreading, options))

@@ -17,7 +17,7 @@ from omegaconf import DictConfig
 
 from neuropil.cli.console import reporting
 from neuropil.cli.options import explaining_mistakes, quote_paths, resolve
-from neuropil.cli.own_configs import ignoring_byte_order_marks, with_own_experiment
+from neuropil.conf.own_configs import ignoring_byte_order_marks, with_own_experiment
 from neuropil.errors import UserError
 
 _PATHS = ["run_dir", "init", "earlier", "skeletons", "data.root"]
@@ -75,9 +75,9 @@ def _job(config: DictConfig) -> float | None:
             if "group" in options["logger"] and not options["logger"]["group"]:
                 options["logger"]["group"] = Path(options["run_dir"]).parent.name
 
+        from neuropil.evaluation.scoring import error_of
         from neuropil.hardware import keep_freed_memory
-        from neuropil.pipeline.scoring import error_of
-        from neuropil.pipeline.training import train
+        from neuropil.training.run import train
 
         keep_freed_memory()
         for name in ("pytorch_lightning", "lightning_fabric"):

@@ -8,6 +8,6 @@ from neuropil.cli.options import read_options
 def run(arguments: Sequence[str]) -> None:
     options = read_options("tune", arguments, ["checkpoint", "image", "labels", "mask", "output"])
 
-    from neuropil.pipeline.tuning import tune_checkpoint
+    from neuropil.training.tuning import tune_checkpoint
 
     tune_checkpoint(options)

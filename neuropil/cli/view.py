@@ -8,7 +8,7 @@ from neuropil.cli.options import read_options
 def run(arguments: Sequence[str]) -> None:
     options = read_options("view", arguments, ["image", "segmentation", "edits"])
 
-    from neuropil.pipeline.building import parse
-    from neuropil.pipeline.proofreading import Viewing, view
+    from neuropil.artifacts.building import parse
+    from neuropil.proofreading.run import Viewing, view
 
     view(parse(Viewing, options))

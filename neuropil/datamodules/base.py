@@ -17,9 +17,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from neuropil.datamodules.augmentation import Augmentation
 from neuropil.datamodules.preprocessing import Preprocessing
-from neuropil.datamodules.rotation import RotatingPatches, tile_shape
 from neuropil.datamodules.sampling import Patches, PatchRequest
 from neuropil.datamodules.stacks import Splits, Stack
+from neuropil.datamodules.tile_cache import TileCachePatches, tile_shape
 from neuropil.volumes import Box
 
 log = logging.getLogger(__name__)
@@ -91,9 +91,9 @@ class StackDataModule(LightningDataModule, ABC):
             voxel_size=voxel_size,
             seed=seed,
         )
-        self.patches: Patches | RotatingPatches
+        self.patches: Patches | TileCachePatches
         if sum(np.prod(each.image.shape) for each in stacks) / self.downscale**2 > self._voxels:
-            self.patches = RotatingPatches(
+            self.patches = TileCachePatches(
                 stacks, preprocessing, self._voxels, request, patches_of, seed
             )
         else:
@@ -111,7 +111,7 @@ class StackDataModule(LightningDataModule, ABC):
         spare_cores = (os.cpu_count() or 1) // trainer.num_devices - 1
         automatic = 0 if on_cpu else max(0, min(8, spare_cores))
         workers = automatic if self.workers is None else self.workers
-        if isinstance(self.patches, RotatingPatches):
+        if isinstance(self.patches, TileCachePatches):
             workers = 0  # open files and an earlier stage's model cannot go to another process
         return DataLoader(
             self.patches,

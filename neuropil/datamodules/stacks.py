@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from neuropil.annotations.skeletons import Skeletons, SkeletonUnit, read_skeletons, skeletonise
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize
-from neuropil.volumes.skeletons import Skeletons, SkeletonUnit, read_skeletons, skeletonise
 
 
 @dataclass(frozen=True)

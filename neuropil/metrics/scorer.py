@@ -5,6 +5,7 @@ import math
 import numpy as np
 from torch import nn
 
+from neuropil.annotations.skeletons import Skeletons
 from neuropil.errors import UserError
 from neuropil.metrics.borders import border_pixels, near_borders
 from neuropil.metrics.conventions import Conventions
@@ -12,7 +13,6 @@ from neuropil.metrics.pixel_error import PixelError
 from neuropil.metrics.segmentation import SegmentationScores
 from neuropil.metrics.skeleton import SkeletonScores
 from neuropil.volumes import Shape, Volume
-from neuropil.volumes.skeletons import Skeletons
 
 BLOCK = (16, 1024, 1024)
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from neuropil.annotations.skeletons import Skeletons
 from neuropil.volumes.graph import components
-from neuropil.volumes.skeletons import Skeletons
 
 _SEGEM = ("segem_splits_k1", "segem_mergers_k1", "segem_splits_k2", "segem_mergers_k2")
 _COUNTS = ("correct", "split", "merged", "omitted", "forgiven", "length", "runs", "best", *_SEGEM)

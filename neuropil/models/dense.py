@@ -21,7 +21,7 @@ from neuropil.decoding.zlateski import Zlateski
 from neuropil.errors import UserError
 from neuropil.losses.malis import malis_loss
 from neuropil.models.recipe import Recipe, Share
-from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
+from neuropil.models.segmenter import Block, ScoreFn, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 
 log = logging.getLogger(__name__)
@@ -83,7 +83,7 @@ class DenseSettings:
 
 
 @dataclass(frozen=True)
-class Portable:
+class ExportSpec:
     """A model's networks as one function of tensors (batch, channel, z, y, x), for export."""
 
     function: Callable[[Tensor], Tensor]
@@ -113,7 +113,7 @@ class DenseModel(Segmenter):
         """Each core voxel's probability of lying on a membrane."""
         return self.affinities(block).boundaries()
 
-    def portable(self) -> Portable:
+    def export_spec(self) -> ExportSpec:
         raise UserError(f"A {type(self).__name__} has no network to export.")
 
     def training_cue(self, image: np.ndarray) -> np.ndarray:
@@ -133,7 +133,7 @@ class DenseModel(Segmenter):
         maps = {"affinities": affinities.values, "boundaries": affinities.boundaries()}
         return Segmentation(labels, maps)
 
-    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+    def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         """First the seed threshold, for the default decoder; then each decoder's own threshold."""
         settings, affinities = self.settings, list(map(self.affinities, blocks))
         sizes = dict(settings.zlateski_sizes)

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from neuropil.annotations.points import read_points
 from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.decoding.decoders import Decoding
 from neuropil.errors import UserError
 from neuropil.models.segmenter import Block
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.geometry import as_shape
-from neuropil.volumes.points import read_points
 
 T = TypeVar("T", bound=Any)
 

@@ -52,7 +52,7 @@ class Segmentation:
     """By-products of shape (..., z, y, x), such as affinities."""
 
 
-Judge = Callable[[Sequence[np.ndarray]], float]
+ScoreFn = Callable[[Sequence[np.ndarray]], float]
 """The error of one label volume for each validation stack, at the model's scale."""
 
 
@@ -117,7 +117,7 @@ class Segmenter(LightningModule, ABC):
         """Each of `depth` sections' index and labels, in any order, without holding them all."""
         raise NotImplementedError
 
-    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+    def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         """Replace `settings` with those that do best on the validation blocks."""
 
     def initialise(self) -> None:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from neuropil.errors import UserError
-from neuropil.proofreading.doubts import Doubt, Doubts
 from neuropil.proofreading.edit_log import Edit
+from neuropil.proofreading.likely_errors import Doubt, Doubts
 from neuropil.proofreading.page import Page
 from neuropil.proofreading.splitting import Splitter
 from neuropil.volumes import Shape

@@ -6,9 +6,9 @@ from typing import Any
 import neuroglancer
 import numpy as np
 
+from neuropil.proofreading.dataset import Specimen
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.sources import Source, dimensions
-from neuropil.proofreading.specimen import Specimen
 from neuropil.volumes import Box, Shape, Volume
 from neuropil.volumes.geometry import as_shape
 

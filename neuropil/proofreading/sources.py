@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import neuroglancer
 import numpy as np
 
+from neuropil.proofreading.dataset import Specimen
 from neuropil.proofreading.shapes import mesh
-from neuropil.proofreading.specimen import Specimen
 from neuropil.volumes import Box
 from neuropil.volumes.geometry import as_shape
 

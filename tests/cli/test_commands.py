@@ -8,11 +8,11 @@ import pytest
 from omegaconf import OmegaConf
 from rig import REPOSITORY, TINY_PHANTOM, refusal, run
 
+from neuropil.artifacts.building import build, build_model, parse
 from neuropil.cli.main import COMMANDS
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.preprocessing import Preprocessing
-from neuropil.pipeline.building import build, build_model, parse
-from neuropil.pipeline.training import Training
+from neuropil.training.run import Training
 from neuropil.volumes import VoxelSize, open_volume
 
 CONF = REPOSITORY / "neuropil" / "conf"

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from rig import TINY_PHANTOM, refusal, run
 
+from neuropil.annotations.skeletons import Skeletons
+from neuropil.artifacts.run_folder import read_metrics
+from neuropil.evaluation.scoring import error_of
 from neuropil.metrics import SkeletonScores
-from neuropil.pipeline.loggers import read_metrics
-from neuropil.pipeline.scoring import error_of
 from neuropil.volumes import VoxelSize
-from neuropil.volumes.skeletons import Skeletons
 
 EXAMPLE = [[1, 1, 1, 0, 1, 2, 2, 0], [3, 3, 3], [3, 4, 4, 4]]
 

@@ -13,9 +13,9 @@ from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.decoding.watershed import supervoxels
 from neuropil.errors import UserError
 from neuropil.metrics.borders import border_pixels
-from neuropil.proofreading.doubts import Doubts
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
+from neuropil.proofreading.likely_errors import Doubts
 from neuropil.proofreading.splitting import Splitter
 from neuropil.proofreading.workspace import Workspace
 from neuropil.volumes import VoxelSize

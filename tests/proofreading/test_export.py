@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from rig import TINY_RUN, refusal, run
 
+from neuropil.annotations.skeletons.formats import parse_swc
 from neuropil.proofreading.shapes import as_obj, as_swc
 from neuropil.volumes import VoxelSize, open_volume, write_volume
-from neuropil.volumes.skeletons.formats import parse_swc
 
 
 def surface(text):

@@ -23,10 +23,10 @@ from neuropil.losses.rebalanced import rebalanced_cross_entropy
 from neuropil.models.boundary.examples import INTERIOR, Border, output_centres, output_patch
 from neuropil.models.boundary.layers import DESIGNS, Design
 from neuropil.models.boundary.network import DenseNetwork, Initialisation
-from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, Portable
+from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, ExportSpec
 from neuropil.models.recipe import Share
 from neuropil.models.segmenter import Block
-from neuropil.models.symmetry import average_over_views
+from neuropil.networks.tta import average_over_views
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
 
@@ -211,8 +211,8 @@ class BoundaryNet(DenseModel):
             return super().boundaries(block)
         return 1 - self._probabilities(block)[0]
 
-    def portable(self) -> Portable:
-        first = self.earlier.portable() if self.earlier and self.architecture.recursive else None
+    def export_spec(self) -> ExportSpec:
+        first = self.earlier.export_spec() if self.earlier and self.architecture.recursive else None
         if first and first.output != "boundaries":
             raise UserError(
                 "A recursive net is exported only if its earlier stage gives boundaries."
@@ -231,7 +231,7 @@ class BoundaryNet(DenseModel):
             return values if self.gives_affinities else 1 - values
 
         margin = np.add(self.margin, self._smoothing_reach) + (first.margin if first else 0)
-        return Portable(function, self.architecture.output, margin=as_shape(margin))
+        return ExportSpec(function, self.architecture.output, margin=as_shape(margin))
 
     def feature_maps(self, block: Block) -> dict[str, np.ndarray]:
         section = Box.of((1, *block.core.shape[1:]), block.core.start)

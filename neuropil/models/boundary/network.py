@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from neuropil.models.boundary.layers import STREAM, Convolution, Layers, MaxFilter, field_of_view
-from neuropil.models.convolution import Conv3d
+from neuropil.networks.convolution import Conv3d
 from neuropil.volumes import Shape
 
 Initialisation = Literal["modern", "paper"]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from neuropil.models.lstm import lstm_step
+from neuropil.networks.lstm import lstm_step
 
 
 def _convolution(inputs: int, outputs: int, bias: bool = True) -> nn.Conv2d:
@@ -43,7 +43,7 @@ class ConvLSTM(nn.Module):
 
 
 @dataclass
-class Recollection:
+class LSTMState:
     """What one level keeps during a clip."""
 
     forward: Tensor | None = None
@@ -62,7 +62,7 @@ class CConvLSTM(nn.Module):
         sources = 1 + local + non_local
         self.fuse = _convolution(sources * width, width) if sources > 1 else nn.Identity()
 
-    def look(self, features: Tensor) -> Tensor:
+    def encode(self, features: Tensor) -> Tensor:
         """The image's share of the gates: of the forward cell, then of any backward one."""
         cells = filter(None, (self.forwards, self.backwards))
         return torch.cat([cell.from_image(features) for cell in cells], dim=1)
@@ -72,7 +72,7 @@ class CConvLSTM(nn.Module):
         return self.backwards(image[:, 4 * self.backwards.width :], inputs, later)
 
     def forward(
-        self, image: Tensor, inputs: list[Tensor], backward: Tensor | None, kept: Recollection
+        self, image: Tensor, inputs: list[Tensor], backward: Tensor | None, kept: LSTMState
     ) -> Tensor:
         """One section's output. The first call with `kept` is that of the reference section."""
         kept.forward = self.forwards(image[:, : 4 * self.forwards.width], inputs, kept.forward)

@@ -28,7 +28,7 @@ from neuropil.models.cconvlstm.tracking import Corner, Follow, Tracks, Windows, 
 from neuropil.models.dense import DenseModel
 from neuropil.models.recipe import Recipe, Share
 from neuropil.models.seeds import CORE, ORPHAN_VOXELS, given_seeds, regions_of, tune_cut
-from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
+from neuropil.models.segmenter import Block, ScoreFn, Segmentation, Segmenter
 from neuropil.volumes import Shape
 
 log = logging.getLogger(__name__)
@@ -112,7 +112,7 @@ class RecurrentTracker(Segmenter):
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         sections, truth, width = batch["sections"], batch["truth"], self.windows.width
         corner = [(length - width) // 2 for length in sections.shape[-2:]]
-        levels = crop(self.network.look(sections.transpose(0, 1).flatten(0, 1)), [corner], width)
+        levels = crop(self.network.encode(sections.transpose(0, 1).flatten(0, 1)), [corner], width)
         clip = list(zip(*(level.split(len(sections)) for level in levels), strict=True))
         taught = self.global_step < self.recipe.teacher_share * self.trainer.max_steps
         logits = self.network(clip, batch["reference"], truth if taught else None)
@@ -122,14 +122,14 @@ class RecurrentTracker(Segmenter):
         """The network on these sections. Each is encoded once in a sweep, for all its objects."""
 
         @lru_cache(self.settings.clip)
-        def look(z: int) -> Pyramid:
+        def encode(z: int) -> Pyramid:
             pair = self.windows.pad(np.stack([image[z], 1 - 2 * borders[z]]), reflect=True)
-            return self.network.look(torch.from_numpy(pair).to(self.device)[None])
+            return self.network.encode(torch.from_numpy(pair).to(self.device)[None])
 
         def follow(
             sections: Sequence[int], corners: Sequence[Corner], masks: np.ndarray
         ) -> np.ndarray:
-            clip = [crop(look(z), corners, self.windows.width) for z in sections]
+            clip = [crop(encode(z), corners, self.windows.width) for z in sections]
             logits = self.network(clip, torch.from_numpy(masks).to(self.device))
             return logits.sigmoid_().cpu().numpy()
 
@@ -157,7 +157,7 @@ class RecurrentTracker(Segmenter):
     def segment_block(self, block: Block) -> Segmentation:
         return Segmentation(_labels(*self.tracks(block), self.settings))
 
-    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+    def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         self.settings = best = tune_cut(self.settings, partial(self._tuned, blocks, judge))
         log.info(
             "Tuned: seed_merge %g, threshold %g, orphans below %d voxels, outlines of the %s",
@@ -165,7 +165,7 @@ class RecurrentTracker(Segmenter):
         )
 
     def _tuned(
-        self, blocks: Sequence[Block], judge: Judge, start: TrackingSettings
+        self, blocks: Sequence[Block], judge: ScoreFn, start: TrackingSettings
     ) -> tuple[float, TrackingSettings]:
         """The threshold, and then the size of orphans and whose outlines to take."""
         self.settings = start

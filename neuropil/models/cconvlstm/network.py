@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from neuropil.models.cconvlstm.cells import CConvLSTM, Recollection
+from neuropil.models.cconvlstm.cells import CConvLSTM, LSTMState
 from neuropil.models.cconvlstm.encoder import STRIDE, ResNet
 
 Variant = Literal["st", "stl", "stn", "stc"]
@@ -17,7 +17,7 @@ Pyramid = Sequence[Tensor]
 
 
 class Tracker(nn.Module):
-    """`look` runs once for a section, and `forward` for each group of objects in a window of it."""
+    """`encode` runs once for a section, and `forward` for each group of objects in a window."""
 
     def __init__(self, encoder: ResNet, widths: Sequence[int], variant: Variant) -> None:
         super().__init__()
@@ -35,11 +35,11 @@ class Tracker(nn.Module):
         self.head = nn.Conv2d(widths[-1], 4, 3, padding=1)  # for each pixel of a 2 x 2 cell
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def look(self, sections: Tensor) -> Pyramid:
+    def encode(self, sections: Tensor) -> Pyramid:
         """All that depends on (batch, image and border map, y, x) alone."""
         features = self.encoder(sections.contiguous(memory_format=torch.channels_last))[::-1]
         levels = zip(self.cells, self.projections, features, strict=True)
-        return [cell.look(project(each)) for cell, project, each in levels]
+        return [cell.encode(project(each)) for cell, project, each in levels]
 
     def forward(
         self, clip: Sequence[Pyramid], reference: Tensor, truth: Tensor | None = None
@@ -50,7 +50,7 @@ class Tracker(nn.Module):
         """
         masks = _pyramid(reference)
         backward = self._backward(clip, masks)
-        kept, logits = [Recollection() for _ in self.cells], []
+        kept, logits = [LSTMState() for _ in self.cells], []
         for z, images in enumerate(clip):
             output = None
             for level, cell in enumerate(self.cells):

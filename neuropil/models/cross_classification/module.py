@@ -26,7 +26,7 @@ from neuropil.models.cross_classification.transfer import CrossClassifier, Trans
 from neuropil.models.dense import DenseModel
 from neuropil.models.recipe import Recipe, Share
 from neuropil.models.seeds import CORE, ORPHAN_VOXELS, given_seeds, regions_of, tune_cut
-from neuropil.models.segmenter import Block, Judge, ReadSlab, Segmentation, Segmenter
+from neuropil.models.segmenter import Block, ReadSlab, ScoreFn, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
 
@@ -182,7 +182,7 @@ class CrossClassification(Segmenter):
             for z, section in zip(sources, track(windows, ids, self.transfer()), strict=True):
                 yield z + step, section
 
-    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+    def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         self.settings = best = tune_cut(self.settings, partial(self._tuned, blocks, judge))
         log.info(
             "Tuned: seed_merge %g, thresholds %s, orphans below %d voxels",
@@ -190,7 +190,7 @@ class CrossClassification(Segmenter):
         )
 
     def _tuned(
-        self, blocks: Sequence[Block], judge: Judge, settings: CrossSettings
+        self, blocks: Sequence[Block], judge: ScoreFn, settings: CrossSettings
     ) -> tuple[float, CrossSettings]:
         """Each linkage's threshold, and then the size of orphans."""
         self.settings = settings

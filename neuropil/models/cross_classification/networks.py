@@ -1,6 +1,6 @@
 """The two networks of the paper's figure 6.
 
-Each works in two parts. `look` computes, once, all that does not depend on the colouring, and
+Each works in two parts. `encode` computes, once, all that does not depend on the colouring, and
 `classify` runs for each digit. Both give logits for cells of 2 x 2 pixels.
 """
 
@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from neuropil.models.convolution import Conv3d
-from neuropil.models.lstm import lstm_step
-from neuropil.models.residual_unet import ResidualUNet
+from neuropil.networks.convolution import Conv3d
+from neuropil.networks.lstm import lstm_step
+from neuropil.networks.residual_unet import ResidualUNet
 
 _PLANAR, _SAME = (1, 3, 3), (0, 1, 1)
 
@@ -27,7 +27,7 @@ class Classifier(nn.Module, ABC):
         self.alphabet, self.window = alphabet, window
 
     @abstractmethod
-    def look(self, sections: Tensor, sides: int) -> Tensor:
+    def encode(self, sections: Tensor, sides: int) -> Tensor:
         """Features of (batch, 2W + 1, image and border map, y, x)."""
 
     @abstractmethod
@@ -40,7 +40,7 @@ class Classifier(nn.Module, ABC):
         Those are of the middle section. Side 0 is the W sections after it, and 1 those before it,
         each in order of their distance. Colour 0 is no seed.
         """
-        features, (height, width) = self.look(sections, sides), sections.shape[-2:]
+        features, (height, width) = self.encode(sections, sides), sections.shape[-2:]
         colours = torch.arange(1, self.alphabet + 1, device=colourings.device).view(-1, 1, 1)
         seeds = (colourings[:, :, None] == colours).to(features.dtype).unbind(1)
         cells = torch.stack([self.classify(features, each, sides) for each in seeds], dim=1)
@@ -82,7 +82,7 @@ class LstmUNet(Classifier):
         self.multiple = 2 * max(self.encoder.multiple[1], self.unet.multiple[1])
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
-    def look(self, sections: Tensor, sides: int) -> Tensor:
+    def encode(self, sections: Tensor, sides: int) -> Tensor:
         """Each step is seen beside the step before it and the seeds' section."""
         middle = self.window
         views = [
@@ -115,7 +115,7 @@ class Maxout(Classifier):
         self.head = nn.Conv2d(width, 2 * window * (alphabet + 1), 4, padding=12, dilation=8)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def look(self, sections: Tensor, sides: int) -> Tensor:
+    def encode(self, sections: Tensor, sides: int) -> Tensor:
         return self.image(sections.flatten(1, 2))
 
     def classify(self, features: Tensor, seeds: Tensor, sides: int) -> Tensor:

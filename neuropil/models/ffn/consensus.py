@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from neuropil.models.ffn.flood import Scene
+from neuropil.models.ffn.flood import FloodContext
 from neuropil.models.ffn.segment_all import Flooded, segment_all
 
 
-def consensus(scene: Scene, first: Flooded) -> np.ndarray:
+def consensus(scene: FloodContext, first: Flooded) -> np.ndarray:
     """Flood again from the accepted seeds in reverse, and split wherever either run does."""
     second = segment_all(scene, [each.seed for each in first.objects[::-1]], first.objects)
     return intersect(first.labels, second.labels, scene.settings.min_voxels)

@@ -17,7 +17,7 @@ _SURE = logit(0.8)
 
 
 @dataclass
-class Scene:
+class FloodContext:
     """An image as floods see it: through a network."""
 
     predict: Predict
@@ -67,7 +67,7 @@ class Scene:
 class Flood:
     """One object's mask, and the places that its field of view has yet to visit."""
 
-    def __init__(self, scene: Scene, seed: Shape, is_free: Callable[[Shape], bool]) -> None:
+    def __init__(self, scene: FloodContext, seed: Shape, is_free: Callable[[Shape], bool]) -> None:
         self.scene, self.seed, self.is_free = scene, seed, is_free
         self.threshold = np.float32(logit(scene.settings.move_threshold))
         self.canvas, self.queue = Canvas(), MoveQueue(seed, scene.view.deltas)

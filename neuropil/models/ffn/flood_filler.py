@@ -9,7 +9,7 @@ import numpy as np
 from neuropil.decoding.filling import nearest_segments
 from neuropil.errors import UserError
 from neuropil.models.ffn.consensus import consensus
-from neuropil.models.ffn.flood import Predict, Scene
+from neuropil.models.ffn.flood import FloodContext, Predict
 from neuropil.models.ffn.movement import FieldOfView
 from neuropil.models.ffn.resegmentation import agglomerate
 from neuropil.models.ffn.segment_all import segment_all
@@ -32,7 +32,7 @@ class FloodFiller(Segmenter):
     cpu_batch = 1
 
     @abstractmethod
-    def look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
+    def encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
         """The network as it sees this image, and the seeds in its `core`, in order."""
 
     @property
@@ -44,7 +44,7 @@ class FloodFiller(Segmenter):
         """Where one block's floods miss an object, its neighbours leak or are filled into it."""
         return 0.8
 
-    def scene(self, block: Block) -> tuple[Scene, list[Shape]]:
+    def scene(self, block: Block) -> tuple[FloodContext, list[Shape]]:
         """The block, padded with real tissue as far as there is any, and its seeds."""
         settings, given = self.settings, self._given_seeds(block)
         # Without padding, a flood could never move along an axis this short.
@@ -53,7 +53,7 @@ class FloodFiller(Segmenter):
         present = outer & Box.of(block.image.shape)
         image = np.pad(block.image[present.slices], present.padding_to(outer), "symmetric")
         core = block.core.relative_to(outer)
-        predict, seeds = self.look_at(image, core)
+        predict, seeds = self.encode(image, core)
         positions = self.view.positions_in(Box.of(outer.shape))
         seeds = [seed for seed in seeds if seed in positions]
         if given is not None:
@@ -62,7 +62,9 @@ class FloodFiller(Segmenter):
                 replace(settings, min_voxels=1),
             )
         batch = settings.batch or (self.cpu_batch if self.device.type == "cpu" else _GPU_BATCH)
-        return Scene(predict, outer.shape, core, self.view, self.pad_value, settings, batch), seeds
+        return FloodContext(
+            predict, outer.shape, core, self.view, self.pad_value, settings, batch
+        ), seeds
 
     def _given_seeds(self, block: Block) -> np.ndarray | None:
         """The user's points, as voxels of the block."""

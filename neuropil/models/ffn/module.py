@@ -15,7 +15,7 @@ from neuropil.errors import UserError
 from neuropil.losses.affinity import masked_cross_entropy
 from neuropil.models.ffn.episode import Episode, Policy, example_shape
 from neuropil.models.ffn.examples import BalancedCentres, central_object
-from neuropil.models.ffn.flood import Flood, Predict, Scene
+from neuropil.models.ffn.flood import Flood, FloodContext, Predict
 from neuropil.models.ffn.flood_filler import FloodFiller
 from neuropil.models.ffn.int8 import Int8Stack, has_int8, recording_ranges
 from neuropil.models.ffn.movement import FieldOfView
@@ -103,7 +103,7 @@ class FFN(FloodFiller):
         targets = torch.where(fields["inside"], 1 - _SOFTNESS, _SOFTNESS)
         return masked_cross_entropy(logits, targets, fields["known"])
 
-    def look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
+    def encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
         if self.settings.int8 and not (self.device.type == "cpu" and has_int8()):
             raise UserError("int8=true needs device=cpu and a processor with VNNI. Leave it out.")
         seeds, tensor = edge_peaks(image, core), torch.from_numpy(image).to(self.device)
@@ -117,7 +117,7 @@ class FFN(FloodFiller):
 
         predict = through(self.network)
         if self.settings.int8:
-            scene = Scene(
+            scene = FloodContext(
                 predict, as_shape(image.shape), core, self.view, self.pad_value, self.settings
             )
             if usable := [seed for seed in seeds if seed in scene.positions]:
@@ -126,7 +126,7 @@ class FFN(FloodFiller):
             predict = through(WinogradStack(self.network, self.view.size))
         return predict, seeds
 
-    def _calibrated(self, scene: Scene, seeds: list[Shape]) -> Int8Stack:
+    def _calibrated(self, scene: FloodContext, seeds: list[Shape]) -> Int8Stack:
         """Short floods from all over the image show how large each channel gets."""
         with recording_ranges(self.network) as ranges:
             for seed in seeds[:: -(len(seeds) // -_CALIBRATION_SEEDS)]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from neuropil.models.convolution import Conv3d
+from neuropil.networks.convolution import Conv3d
 
 
 class Module(nn.Module):

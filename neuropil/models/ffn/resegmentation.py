@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from neuropil.decoding.filling import nearest_segments
-from neuropil.models.ffn.flood import Flood, Scene
+from neuropil.models.ffn.flood import Flood, FloodContext
 from neuropil.models.ffn.settings import logit
 from neuropil.volumes import Box, Shape, VoxelSize
 from neuropil.volumes.geometry import as_shape, paired_slices
@@ -22,7 +22,7 @@ _RADIUS, _ANALYSIS = 1.5, 0.68  # in fields of view; and as a share of that radi
 Pair = tuple[int, int]
 
 
-def agglomerate(scene: Scene, labels: np.ndarray, voxel_size: VoxelSize) -> np.ndarray:
+def agglomerate(scene: FloodContext, labels: np.ndarray, voxel_size: VoxelSize) -> np.ndarray:
     """Join the accepted pairs. Each group gets the lowest of its ids."""
     points = decision_points(labels[scene.core.slices], voxel_size)
     accepted: list[Pair] = []
@@ -57,7 +57,7 @@ def decision_points(labels: np.ndarray, voxel_size: VoxelSize) -> dict[Pair, Sha
     return points
 
 
-def _run_together(scene: Scene, trials: Iterator[Iterator[Flood]]) -> None:
+def _run_together(scene: FloodContext, trials: Iterator[Iterator[Flood]]) -> None:
     """Each trial yields a flood, and goes on once that has ended."""
     running: dict[Iterator[Flood], Flood | None] = {}
     while True:
@@ -76,7 +76,7 @@ def _run_together(scene: Scene, trials: Iterator[Iterator[Flood]]) -> None:
 class _Resegmentation:
     """The box around one decision point, in which the pair is erased and others block moves."""
 
-    def __init__(self, scene: Scene, labels: np.ndarray, pair: Pair, point: Shape) -> None:
+    def __init__(self, scene: FloodContext, labels: np.ndarray, pair: Pair, point: Shape) -> None:
         self.scene, self.labels, self.pair = scene, labels, pair
         view, centre = scene.view, Box.of((1, 1, 1), point)
         radius = np.array(scene.settings.agglomeration_radius or np.multiply(view.size, _RADIUS))

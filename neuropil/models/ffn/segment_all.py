@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm import tqdm
 
-from neuropil.models.ffn.flood import Flood, Scene
+from neuropil.models.ffn.flood import Flood, FloodContext
 from neuropil.models.ffn.settings import logit
 from neuropil.volumes import Box, Shape
 
@@ -47,7 +47,9 @@ class Flooded:
     objects: list[Outcome]
 
 
-def segment_all(scene: Scene, seeds: Sequence[Shape], earlier: Sequence[Outcome] = ()) -> Flooded:
+def segment_all(
+    scene: FloodContext, seeds: Sequence[Shape], earlier: Sequence[Outcome] = ()
+) -> Flooded:
     """`earlier` floods of this scene are not repeated, unless other segments now block them."""
     schedule = _Schedule(scene, seeds, earlier)
     with tqdm(desc="Seeds", total=len(seeds), leave=False, disable=None) as bar:
@@ -61,7 +63,9 @@ def segment_all(scene: Scene, seeds: Sequence[Shape], earlier: Sequence[Outcome]
 class _Schedule:
     """Floods go by their rank: the index of their seed."""
 
-    def __init__(self, scene: Scene, seeds: Sequence[Shape], earlier: Sequence[Outcome]) -> None:
+    def __init__(
+        self, scene: FloodContext, seeds: Sequence[Shape], earlier: Sequence[Outcome]
+    ) -> None:
         self.scene, self.seeds = scene, seeds
         self.earlier = {outcome.seed: outcome for outcome in earlier}
         self.inside = logit(scene.settings.segment_threshold)

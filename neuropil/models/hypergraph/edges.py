@@ -17,9 +17,9 @@ from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.hardware import in_threads
 from neuropil.metrics.borders import border_pixels
 from neuropil.models.dense import DenseModel, DenseSettings
-from neuropil.models.forest import Depth, Forest
 from neuropil.models.recipe import Recipe
 from neuropil.models.segmenter import Block
+from neuropil.networks.forest import Depth, Forest
 from neuropil.volumes import Shape
 
 _MARGIN = 24  # pixels of context

@@ -24,11 +24,11 @@ from neuropil.decoding.filling import finer_outlines
 from neuropil.decoding.region_graph import RegionGraph
 from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.dense import DenseModel
-from neuropil.models.forest import Depth, Forest
 from neuropil.models.merging.evidence import Evidence, summing
 from neuropil.models.merging.rounds import LEVELS, State, merge_in_rounds
 from neuropil.models.recipe import Recipe, Share
-from neuropil.models.segmenter import Block, Judge, Segmentation, Segmenter
+from neuropil.models.segmenter import Block, ScoreFn, Segmentation, Segmenter
+from neuropil.networks.forest import Depth, Forest
 from neuropil.volumes import Box, Shape
 
 log = logging.getLogger(__name__)
@@ -147,7 +147,7 @@ class LearnedMerging(Segmenter):
         labels = finer_outlines(result.labels, result.maps["boundaries"], scale.downscale)
         return labels[box.relative_to(scale.file_box(scale.model_box(box))).slices]
 
-    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+    def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         merged = []
         for block in blocks:
             image = block.image[block.core.slices]

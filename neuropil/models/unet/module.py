@@ -15,11 +15,11 @@ from neuropil.datamodules.stacks import Patch
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.errors import UserError
 from neuropil.losses.affinity import affinity_targets, masked_cross_entropy
-from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, Portable
-from neuropil.models.residual_unet import ResidualUNet
+from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, ExportSpec
 from neuropil.models.segmenter import Block
-from neuropil.models.symmetry import average_over_views
-from neuropil.models.tiling import predict_tiled
+from neuropil.networks.residual_unet import ResidualUNet
+from neuropil.networks.tiling import predict_tiled
+from neuropil.networks.tta import average_over_views
 from neuropil.volumes import Shape
 
 
@@ -93,8 +93,8 @@ class AffinityUNet(DenseModel):
         values = np.ascontiguousarray(values[:, *block.core.slices])
         return Affinities(values.clip(0, 1, out=values), self.offsets, voxel_size)
 
-    def portable(self) -> Portable:
-        return Portable(lambda x: self.network(x).sigmoid(), "affinities", self.network.multiple)
+    def export_spec(self) -> ExportSpec:
+        return ExportSpec(lambda x: self.network(x).sigmoid(), "affinities", self.network.multiple)
 
     def _predict(self, network: ResidualUNet, image: np.ndarray) -> np.ndarray:
         tensor = torch.from_numpy(image.copy()).to(self.device)

@@ -9,6 +9,8 @@ import torch
 from rig import rand_error, refusal, run
 from scipy import ndimage
 
+from neuropil.artifacts.checkpoints import build_on, load_model, read_checkpoint
+from neuropil.artifacts.run_folder import read_metrics
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.public import SNEMI3D
 from neuropil.datamodules.stacks import Patch
@@ -19,8 +21,6 @@ from neuropil.models.boundary.module import (
     BoundaryRecipe,
     BoundarySettings,
 )
-from neuropil.pipeline.checkpoints import build_on, load_model, read_checkpoint
-from neuropil.pipeline.loggers import read_metrics
 from neuropil.volumes import Box, VoxelSize, open_volume
 
 TINY = "data.shape=[5,32,32] data.stacks=1 logger=csv trainer.max_steps=2 trainer.precision=32"

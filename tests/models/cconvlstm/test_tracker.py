@@ -13,7 +13,7 @@ def tracker(variant):
 
 
 def clip_of(network, sections):
-    return [network.look(section[None]) for section in sections]
+    return [network.encode(section[None]) for section in sections]
 
 
 def masks(*shape):

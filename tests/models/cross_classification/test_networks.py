@@ -9,7 +9,7 @@ NETWORKS = {"lstm_unet": lambda: LstmUNet(4, 2, (8, 8), (8, 8)), "maxout": lambd
 def test_maxout_sees_109_pixels():
     torch.manual_seed(0)
     network, sections = Maxout(4, 1, 16), torch.randn(24, 3, 2, 128, 128, requires_grad=True)
-    cells = network.classify(network.look(sections, 2), torch.zeros(24, 4, 128, 128), 2)
+    cells = network.classify(network.encode(sections, 2), torch.zeros(24, 4, 128, 128), 2)
     assert cells.shape[-2:] == (64, 64)
     cells[..., 32, 32].sum().backward()
     seen = sections.grad.abs().sum(dim=(0, 1, 2)).nonzero()

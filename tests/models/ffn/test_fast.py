@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from rig import rand_error, run
 from scipy import ndimage
 
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import FIBSEM
 from neuropil.models.ffn.fast.network import fold, spread, unfold
-from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Box, open_volume
 
 SMALL = (

@@ -6,6 +6,7 @@ import torch
 from rig import rand_error, refusal, run
 from scipy.spatial import KDTree
 
+from neuropil.artifacts.checkpoints import load_model, read_checkpoint
 from neuropil.datamodules.stacks import Patch
 from neuropil.metrics.borders import border_pixels
 from neuropil.models.ffn.episode import Episode, example_shape
@@ -14,7 +15,6 @@ from neuropil.models.ffn.int8 import has_int8
 from neuropil.models.ffn.movement import FieldOfView
 from neuropil.models.ffn.network import ResidualStack
 from neuropil.models.ffn.settings import FloodSettings
-from neuropil.pipeline.checkpoints import load_model, read_checkpoint
 from neuropil.volumes import open_volume, write_volume
 
 VIEW = FieldOfView((5, 9, 9), (1, 2, 2))

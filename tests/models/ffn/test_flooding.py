@@ -13,7 +13,7 @@ from scipy.special import logit
 
 from neuropil.models.ffn.canvas import Canvas, apply_split_bias
 from neuropil.models.ffn.consensus import consensus, intersect
-from neuropil.models.ffn.flood import Flood, Scene
+from neuropil.models.ffn.flood import Flood, FloodContext
 from neuropil.models.ffn.movement import FieldOfView, MoveQueue, face_maxima
 from neuropil.models.ffn.resegmentation import agglomerate, decision_points
 from neuropil.models.ffn.segment_all import segment_all
@@ -42,7 +42,7 @@ def oracle(labels, leaks=(), noise=None):
 def scene_of(labels, predict=None, batch=1, **options):
     options = FloodSettings(**{"min_voxels": 20} | options)
     whole = Box.of(labels.shape)
-    return Scene(predict or oracle(labels), labels.shape, whole, VIEW, 0.05, options, batch)
+    return FloodContext(predict or oracle(labels), labels.shape, whole, VIEW, 0.05, options, batch)
 
 
 def rods(*lengths):
@@ -239,7 +239,7 @@ def test_a_flood_moves_along_a_face_although_the_padding_scores_higher():
         return np.array([9.0 - np.mgrid[box.slices][0] for box in boxes], np.float32)
 
     scene = scene_of(np.ones((7, 9, 40)), deepest_in_padding)
-    scene = Scene(
+    scene = FloodContext(
         scene.predict, scene.shape, Box((3, 4, 4), (4, 5, 36)), VIEW, 0.05, scene.settings
     )
     assert segment_all(scene, [(3, 4, 4)]).labels[scene.core.slices].all()

@@ -7,11 +7,11 @@ from rig import refusal, run
 from scipy import ndimage
 from scipy.special import logit
 
+from neuropil.artifacts.checkpoints import load_model
 from neuropil.errors import UserError
 from neuropil.models.ffn.flood import Flood
 from neuropil.models.ffn.google.request import read_request
 from neuropil.models.ffn.int8 import Int8Stack, has_int8, recording_ranges
-from neuropil.pipeline.checkpoints import load_model
 from neuropil.volumes import Box, open_volume
 
 CENTRES = [(16, 18, 109), (71, 34, 95), (126, 39, 88), (178, 41, 46)]

@@ -6,11 +6,11 @@ from rig import rand_error, refusal, run
 from scipy.ndimage import distance_transform_edt
 from scipy.sparse.linalg import splu
 
+from neuropil.artifacts.checkpoints import load_cues
 from neuropil.decoding import diffusion
 from neuropil.metrics.borders import border_pixels
 from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Tracer
-from neuropil.pipeline.checkpoints import load_cues
 from neuropil.volumes import open_volume, write_volume
 
 

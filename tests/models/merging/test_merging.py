@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from rig import rand_error, run, same_partition
 
 from neuropil import api
+from neuropil.artifacts.checkpoints import load_model, start_from
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.filling import finer_outlines
 from neuropil.losses.affinity import affinity_targets
 from neuropil.models.merging.evidence import Evidence
 from neuropil.models.merging.rounds import merge_in_rounds
-from neuropil.pipeline.checkpoints import load_model, start_from
 from neuropil.volumes import VoxelSize
 
 OFFSETS = (*NEAREST, (-2, 0, 0))

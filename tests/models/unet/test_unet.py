@@ -6,10 +6,10 @@ import pytest
 import torch
 from rig import TINY_PHANTOM, rand_error, run
 
+from neuropil.artifacts.checkpoints import load_model, read_checkpoint
 from neuropil.decoding.affinities import NEAREST
 from neuropil.losses.affinity import affinity_targets
-from neuropil.models.symmetry import average_over_views
-from neuropil.pipeline.checkpoints import load_model, read_checkpoint
+from neuropil.networks.tta import average_over_views
 from neuropil.volumes import Box
 
 

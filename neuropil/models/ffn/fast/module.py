@@ -23,9 +23,9 @@ from neuropil.models.ffn.movement import FieldOfView, face_maxima
 from neuropil.models.ffn.seeds import deepest_peaks
 from neuropil.models.ffn.settings import FloodSettings, logit
 from neuropil.models.recipe import Recipe
-from neuropil.models.residual_unet import ResidualUNet
-from neuropil.models.segmenter import Block, Judge
-from neuropil.models.tiling import predict_tiled
+from neuropil.models.segmenter import Block, ScoreFn
+from neuropil.networks.residual_unet import ResidualUNet
+from neuropil.networks.tiling import predict_tiled
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
 
@@ -148,10 +148,10 @@ class FastFFN(FloodFiller):
         features, links = fields.movedim(-1, 1).split(self.parts[:2], dim=1)
         return self.mask_network(features, links, torch.from_numpy(masks).to(self.device))
 
-    def look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
-        return self.recall(lambda: self._look_at(image, core), image, core)
+    def encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
+        return self.recall(lambda: self._encode(image, core), image, core)
 
-    def _look_at(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
+    def _encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
         def encode(cells: np.ndarray) -> np.ndarray:
             tensor = torch.from_numpy(cells).to(self.device)
             return self.encoder(tensor[None])[0].float().cpu().numpy()
@@ -170,7 +170,7 @@ class FastFFN(FloodFiller):
         encoded = encoded.to(self.device)
         return lambda boxes, masks: self._extend(encoded, boxes, masks).cpu().numpy(), seeds
 
-    def tune(self, blocks: Sequence[Block], judge: Judge) -> None:
+    def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         def error(threshold: float) -> float:
             self.settings = replace(self.settings, move_threshold=threshold)
             return judge([self.segment_block(block).labels for block in blocks])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from neuropil.models.convolution import Conv3d
+from neuropil.networks.convolution import Conv3d
 from neuropil.volumes import Shape
 from neuropil.volumes.geometry import as_shape
 

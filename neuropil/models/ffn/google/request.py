@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from neuropil.annotations.text import read_text
 from neuropil.errors import UserError
-from neuropil.volumes.text import read_text
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Skeletons, points and synapses, and the text files that hold them."""

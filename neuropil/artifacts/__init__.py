@@ -1,0 +1,1 @@
+"""What a run leaves on disk, and how objects are built again from it."""

@@ -1,0 +1,1 @@
+"""Scoring files and models, comparing runs, and reporting on them."""

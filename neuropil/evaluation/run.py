@@ -1,0 +1,135 @@
+"""Scoring a stored segmentation against the truth."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neuropil.annotations.points import ids_at
+from neuropil.annotations.skeletons import SkeletonUnit, read_skeletons, skeletonise
+from neuropil.annotations.synapses import read_terminals
+from neuropil.errors import UserError
+from neuropil.evaluation.line_search import search_map
+from neuropil.evaluation.report.page import Comparison, render_report
+from neuropil.evaluation.scoring import as_json
+from neuropil.metrics import Conventions, SkeletonScores
+from neuropil.metrics.nri import nri
+from neuropil.metrics.scorer import Scorer
+from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
+from neuropil.volumes.atomic import new_file, write_text
+from neuropil.volumes.derived import map_ids
+from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
+
+log = logging.getLogger(__name__)
+
+_FROM_TRUTH = ("truth", "true")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """conf/evaluate.yaml explains each option."""
+
+    prediction: str
+    truth: str | None
+    skeletons: str | None
+    skeleton_unit: SkeletonUnit
+    output: str | None
+    report: str | None
+    image: str | None
+    mask: str | None
+    truth_mapping: str | None
+    start: Shape | None
+    voxel_size: VoxelSize | None
+    conventions: Conventions
+    overwrite: bool
+    line_search: bool
+    synapses: str | None
+    synapse_unit: SkeletonUnit
+
+
+def evaluate(job: Evaluation) -> str:
+    """Write what the job asks for, and return the scores as JSON."""
+    output = new_file(job.output, job.overwrite, ".json") if job.output else None
+    report = new_file(job.report, job.overwrite, ".html") if job.report else None
+    if not job.truth and (report or job.skeletons in (None, *_FROM_TRUTH)):
+        raise UserError("Give truth=..., or, without a report, a tracing as skeletons=...")
+    if job.synapses and not job.truth:
+        raise UserError("synapses= needs truth=..., to tell which terminals share a neuron.")
+    if job.line_search and (report or job.skeletons or job.synapses):
+        raise UserError("line_search=true gives no report, skeleton scores or NRI. Leave them out.")
+    prediction, (truth, mask, image) = _volumes(job)
+    voxel_size = job.voxel_size or (truth and truth.voxel_size) or prediction.voxel_size
+
+    if truth and job.truth_mapping:
+        truth = map_ids(truth, open_volume(job.truth_mapping))
+    if truth and job.line_search:
+        text = as_json({"sections": search_map(prediction, truth, mask)}, job.conventions)
+        if output:
+            write_text(output, text)
+        return text
+
+    warn_unless_labels(prediction)
+    scores: dict[str, float] = {}
+    if truth:
+        scorer = Scorer(job.conventions)
+        scorer.add(prediction, replace(truth, voxel_size=voxel_size), mask)
+        scores = scorer.compute()
+        if math.isnan(scores["voi"]):
+            raise UserError(f"No voxel of {truth.name} counts: all are 0 or masked. Check them.")
+    if job.skeletons:
+        scores |= _skeleton_scores(job, prediction, truth, mask, voxel_size)
+    if truth and job.synapses:
+        box = Box.of(prediction.shape, _origin(prediction))
+        voxels = read_terminals(job.synapses, box, voxel_size, job.synapse_unit)
+        voxels = voxels[ids_at(mask, voxels) != 0] if mask else voxels
+        scores |= nri(ids_at(prediction, voxels), ids_at(truth, voxels))
+        scores["terminals"] = len(voxels)
+
+    text = as_json(scores, job.conventions)
+    if output:
+        write_text(output, text)
+    if report and truth:
+        comparison = Comparison(prediction, truth, image, mask, voxel_size, _origin(prediction))
+        page = render_report(prediction.name, {"score": scores}, job.conventions, comparison)
+        write_text(report, page)
+    return text
+
+
+def _volumes(job: Evaluation) -> tuple[Volume, list[Volume | None]]:
+    prediction, truth = open_volume(job.prediction), open_labels(job.truth) if job.truth else None
+    others = [truth, *(open_volume(name) if name else None for name in (job.mask, job.image))]
+    if job.start:  # it overrules what the files say
+        prediction = replace(prediction, start=job.start, offset=None)
+        others = [each and replace(each, start=None, offset=None) for each in others]
+    scored, others = scored_parts(prediction, *others)
+    if scored.shape != prediction.shape:
+        log.warning(
+            "Only %s of the prediction's %s voxels are scored.", scored.shape, prediction.shape
+        )
+    return scored, others
+
+
+def _origin(prediction: Volume) -> Shape:
+    return as_shape(np.add(prediction.start or 0, prediction.origin))
+
+
+def _skeleton_scores(
+    job: Evaluation,
+    prediction: Volume,
+    truth: Volume | None,
+    mask: Volume | None,
+    voxel_size: VoxelSize | None,
+) -> dict[str, float]:
+    if truth and job.skeletons in _FROM_TRUTH:
+        if voxel_size is None:
+            raise UserError(f"{truth.name} states no voxel size. Add voxel_size=[z,y,x].")
+        skeletons = skeletonise(truth, voxel_size, mask)
+    else:
+        box = Box.of(prediction.shape, _origin(prediction))
+        skeletons = read_skeletons(str(job.skeletons), voxel_size, job.skeleton_unit, box).masked(
+            mask
+        )
+    scores = SkeletonScores()(skeletons.look_up(prediction), skeletons)
+    return {name: float(value) for name, value in scores.items()}

@@ -1,0 +1,88 @@
+"""Scoring a model on labelled stacks, and tuning it on them."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from neuropil.annotations.skeletons import SkeletonUnit
+from neuropil.datamodules.stacks import Splits, Stack
+from neuropil.errors import UserError
+from neuropil.metrics import Conventions
+from neuropil.metrics.scorer import Scorer
+from neuropil.models.segmenter import Segmenter
+from neuropil.volumes import Volume
+
+SCORES_FORMAT = 1
+
+SkeletonCriterion = Literal["edge_accuracy", "expected_run_length"]
+Criterion = Literal["cremi_score", "adapted_rand_error", "voi", "pixel_error", SkeletonCriterion]
+SKELETON_CRITERIA = get_args(SkeletonCriterion)
+
+
+def error_of(scores: Mapping[str, float], criterion: Criterion) -> float:
+    """Lower is better, and an undefined score is the worst."""
+    error = -scores[criterion] if criterion in SKELETON_CRITERIA else scores[criterion]
+    return math.inf if math.isnan(error) else error
+
+
+def add_skeletons(splits: Splits, sources: str | list[str] | None, unit: SkeletonUnit) -> Splits:
+    """Give each stack that is scored its tracing, or else the skeletons of its labels."""
+    names = [sources] if isinstance(sources, str) else sources
+    if names and len(names) != len(splits.validation):
+        raise UserError(
+            f"Give skeletons for each of the {len(splits.validation)} validation stacks."
+        )
+    validation = [
+        stack.with_skeletons(names[number] if names else None, unit)
+        for number, stack in enumerate(splits.validation)
+    ]
+    return Splits(splits.train, validation, [stack.with_skeletons() for stack in splits.test])
+
+
+def score_stacks(
+    stacks: Sequence[Stack], labels: Sequence[np.ndarray], pixel_error: bool = True
+) -> dict[str, float]:
+    """Scores pooled over the stacks, in this process alone."""
+    scorer = Scorer(
+        pixel_error=pixel_error, skeletons=bool(stacks[0].skeletons), sync_on_compute=False
+    )
+    for number, (stack, predicted) in enumerate(zip(stacks, labels, strict=True)):
+        scorer.add(Volume(predicted), stack.labels, stack.mask, number)
+        scorer.add_skeletons(Volume(predicted), stack.skeletons)
+    return scorer.compute()
+
+
+def tune(model: Segmenter, stacks: Sequence[Stack], criterion: Criterion) -> None:
+    """Let the model choose its settings. It sees the images, and of the labels only a score."""
+
+    def judge(labels: Sequence[np.ndarray]) -> float:
+        boxes = [stack.image.box for stack in stacks]
+        restored = list(map(model.preprocessing.restore, labels, boxes))
+        return error_of(score_stacks(stacks, restored, criterion == "pixel_error"), criterion)
+
+    with model.predicting():
+        model.tune([model.read_block(stack.image, stack.image.box) for stack in stacks], judge)
+
+
+def summarise(scores: Mapping[str, float]) -> str:
+    text = "adapted Rand error {adapted_rand_error:.4f}, "
+    text += "VI {voi:.3f} (split {voi_split:.3f}, merge {voi_merge:.3f})"
+    if "edge_accuracy" in scores:
+        text += ", edge accuracy {edge_accuracy:.1%}, run length {expected_run_length:.0f} nm"
+    return text.format_map(scores)
+
+
+def as_json(scores: Mapping[str, Any], conventions: Conventions) -> str:
+    """The text of a scores file. JSON has no NaN, so an undefined score is null."""
+    document = {**scores, "conventions": conventions.describe(scores), "format": SCORES_FORMAT}
+    defined = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    return json.dumps(defined, indent=2) + "\n"
+
+
+def read_scores(path: Path) -> dict[str, Any]:
+    stored = json.loads(path.read_bytes())
+    return {name: math.nan if value is None else value for name, value in stored.items()}

@@ -1,0 +1,57 @@
+"""Fitting a trained model to an image, and saying where that fails."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from neuropil.datamodules.preprocessing import grey_factor
+from neuropil.errors import UserError
+from neuropil.evaluation.report.overlays import central_plane
+from neuropil.models.segmenter import Segmenter
+from neuropil.volumes import Volume, VoxelSize
+
+log = logging.getLogger(__name__)
+
+
+def adapt_scale(model: Segmenter, name: str, size: VoxelSize | None) -> None:
+    """Choose how many pixels the model takes as one."""
+    trained = model.preprocessing
+    if size is None:
+        log.info("%s states no voxel size; taking the model's, %s", name, trained.voxel_size)
+        return
+    model.preprocessing = scale = trained.for_voxels(size)
+    if scale.downscale > 64:
+        raise UserError(f"Voxels of {size} are too small. Give voxel_size in nanometres.")
+    if scale.downscale != trained.downscale:
+        log.info(
+            "%s has voxels of %s, so it is shrunk by %d, not %d",
+            name,
+            size,
+            scale.downscale,
+            trained.downscale,
+        )
+    if not np.allclose(size, scale.voxel_size, rtol=0.2):
+        log.warning(
+            "%s has voxels of %s, but the model was trained on %s. Expect more errors.",
+            *(name, size, trained.voxel_size),
+        )
+
+
+def adapt_greys(model: Segmenter, image: Volume, mean: float | None, std: float | None) -> None:
+    """A model with fixed grey values finds nothing in an image of another range."""
+    if mean is not None or std is not None:
+        if mean is None or std is None:
+            raise UserError("Give both mean and std, or neither.")
+        model.preprocessing = replace(model.preprocessing, mean=mean, std=std)
+    mean, std = model.preprocessing.mean, model.preprocessing.std
+    if mean is None or std is None:
+        return
+    mean, std = np.multiply((mean, std), grey_factor(image, mean))
+    sample = np.ma.masked_invalid(image.read(central_plane(image, 0)).astype(float))
+    if abs(sample.mean() - mean) > 3 * std or not std / 5 < (sample.std() or std) < 5 * std:
+        log.warning(
+            "The model expects grey values of %g +- %g, but the middle section of %s has %.3g +- "
+            "%.3g. If that is typical, give those as mean= and std=.",
+            *(mean, std, image.name, sample.mean(), sample.std()),
+        )

@@ -1,0 +1,121 @@
+"""Starting or joining a Dask cluster, and keeping it fed."""
+
+import itertools
+import logging
+import shutil
+import subprocess
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import dask
+import torch
+from dask.system import CPU_COUNT
+from distributed import Client, Future, KilledWorker, LocalCluster, wait
+from distributed.system import MEMORY_LIMIT
+
+from neuropil.errors import UserError
+from neuropil.inference.blockwise.engine import Engine
+from neuropil.inference.blockwise.forking import start_fork_server
+
+_WORKER_BYTES = 3e9
+_AHEAD = 2000  # tasks that the scheduler knows of at a time
+
+
+class TaskFailed(Exception):
+    def __init__(self, number: int, cause: BaseException) -> None:
+        died = "its worker died each time, perhaps for lack of memory"
+        super().__init__(died if isinstance(cause, KilledWorker) else f"{cause}" or repr(cause))
+        self.number = number
+
+
+@contextmanager
+def connect(engine: Engine) -> Iterator[Client]:
+    quiet = {"logging.distributed": "error", "distributed.worker.profile.enabled": False}
+    with dask.config.set(quiet), ExitStack() as stack:
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        cluster: Any = engine.address
+        if engine.name != "dask":
+            cluster = stack.enter_context((_slurm if engine.name == "slurm" else _local)(engine))
+        try:
+            client = Client(cluster, timeout=min(engine.patience, 30))
+        except (OSError, ValueError) as error:
+            raise UserError(f"No Dask scheduler answers at {cluster}. Check it.") from error
+        stack.callback(client.close)
+        yield client
+
+
+@contextmanager
+def _local(engine: Engine) -> Iterator[LocalCluster]:
+    fitting = max(1, min(CPU_COUNT // engine.threads, int(MEMORY_LIMIT / _WORKER_BYTES)))
+    forked = not torch.cuda.is_available() and start_fork_server()  # CUDA does not survive a fork
+    method = {"distributed.worker.multiprocessing-method": "forkserver" if forked else "spawn"}
+    with (
+        dask.config.set(method),
+        LocalCluster(
+            n_workers=engine.workers or torch.cuda.device_count() or fitting,
+            threads_per_worker=1,
+            memory_limit=0,  # Dask would pause a worker for memory that it cannot free
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+def _slurm(engine: Engine) -> Any:
+    try:
+        from dask_jobqueue import SLURMCluster
+    except ImportError:
+        raise UserError("engine=slurm needs, in the clone: pip install '.[cluster]'") from None
+    if not shutil.which("sbatch"):
+        raise UserError("engine=slurm needs sbatch, which is not on the PATH. Try engine=local.")
+    defaults: dict[str, Any] = {
+        "cores": 1,
+        "processes": 1,
+        "job_cpu": engine.threads,
+        "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    try:
+        cluster = SLURMCluster(**(defaults | engine.slurm))
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise UserError(f"engine.slurm: {error}") from error
+    # Dask submits in the background, where a refused job would only look like a long queue.
+    trial = subprocess.run(
+        ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
+    )
+    if trial.returncode:
+        cluster.close()
+        raise UserError(f"SLURM refuses the job. Check engine.slurm.\n{trial.stderr.strip()}")
+    cluster.adapt(minimum_jobs=engine.workers or 1, maximum_jobs=engine.workers or 1)
+    return cluster
+
+
+def run_all(
+    client: Client, task: Callable[[int], None], numbers: Iterable[int], engine: Engine
+) -> Iterator[int]:
+    """Yield each number when its task is done."""
+    waiting, running, alive = iter(numbers), dict[Future, int](), time.monotonic()
+    try:
+        while True:
+            for number in itertools.islice(waiting, _AHEAD - len(running)):
+                future = client.submit(task, number, retries=engine.retries, pure=False)
+                running[future] = number
+            if not running:
+                return
+            with suppress(TimeoutError):
+                wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+            for future in [each for each in running if each.done()]:
+                if cause := future.exception():
+                    raise TaskFailed(running[future], cause)
+                yield running.pop(future)
+            if client.nthreads():
+                alive = time.monotonic()
+            elif time.monotonic() - alive > engine.patience:
+                raise UserError(f"The cluster has had no worker for {engine.patience:g} s.")
+    except (OSError, CancelledError) as error:
+        raise UserError(f"The scheduler is gone ({error}). Repeat the command.") from error

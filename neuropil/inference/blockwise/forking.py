@@ -1,0 +1,34 @@
+"""A process that has imported all that a worker needs, and from which local workers are forked.
+
+Importing takes ten seconds. This way it happens once, and can begin before the driver's own.
+"""
+
+import os
+import sys
+
+_ENVIRONMENT = {
+    # As Dask sets them for the workers that it spawns.
+    **dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"),
+    # As `keep_freed_memory`. Tasks run in a thread, whose own arena would hold no large array.
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_MMAP_THRESHOLD_": str(2**28),
+    "MALLOC_ARENA_MAX": "1",
+}
+
+
+def start_fork_server() -> bool:
+    """Unless it runs already. Returns at once, with False where forking is not safe."""
+    if sys.platform != "linux":
+        return False
+    from multiprocessing import forkserver  # Windows has none
+
+    same_modules = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
+    forkserver.set_forkserver_preload(["distributed", "neuropil.inference.blockwise.tasks"])
+    before = dict(os.environ)
+    os.environ.update(_ENVIRONMENT | same_modules)
+    try:
+        forkserver.ensure_running()
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+    return True

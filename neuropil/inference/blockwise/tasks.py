@@ -1,0 +1,124 @@
+"""What workers do. Each task reads and writes files alone, and may be repeated at any time."""
+
+import os
+import tempfile
+from functools import cache, lru_cache
+from pathlib import Path
+
+import filelock
+import numpy as np
+import torch
+import zarr
+
+from neuropil.artifacts.checkpoints import load_model
+from neuropil.hardware import choose_device
+from neuropil.inference.blockwise.gathering import Gathering
+from neuropil.inference.blockwise.joining import Arrays, joining_for
+from neuropil.inference.blockwise.plan import Grid, Plan
+from neuropil.models.segmenter import Segmenter
+from neuropil.volumes import Box, Shape, Volume, open_volume
+from neuropil.volumes.atomic import atomic
+from neuropil.volumes.geometry import as_shape
+
+
+@lru_cache(1)
+def _model(plan: Plan) -> Segmenter:
+    torch.set_num_threads(plan.threads)
+    device = choose_device(plan.device)
+    if device.type == "cuda" and ":" not in plan.device:
+        device = torch.device("cuda", claim_gpu(torch.cuda.device_count())[0])
+    model = load_model(plan.model, plan.trust).to(device)
+    model.precision = plan.precision
+    return model
+
+
+@lru_cache(2)
+def _opened(_: Plan, source: str) -> Volume:
+    """Once a run, for a folder of sections takes long to open."""
+    return open_volume(source)
+
+
+@cache
+def claim_gpu(count: int) -> tuple[int, filelock.BaseFileLock | None]:
+    """One that no other worker of this host holds, if there is any. The lock ends with us."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "all").replace("/", "")
+    for index in range(count):
+        path = Path(tempfile.gettempdir()) / f"neuropil-gpu-{visible}-{index}.lock"
+        try:
+            (lock := filelock.FileLock(path, mode=0o666)).acquire(blocking=False)
+        except OSError:  # also filelock's Timeout
+            continue
+        return index, lock
+    return os.getpid() % count, None
+
+
+def _save(plan: Plan, stage: str, number: int, arrays: Arrays) -> None:
+    with atomic(plan.result(stage, number)) as draft:
+        np.savez_compressed(draft, allow_pickle=False, **arrays)
+
+
+def segment(plan: Plan, number: int) -> None:
+    if plan.result("segment", number).exists():  # Dask repeats what a lost worker had done
+        return None
+    model, image = _model(plan), _opened(plan, plan.input)
+    own, outer = plan.grid[number], plan.outer(number)
+    covered = model.preprocessing.file_box(own) & image.box
+    if plan.mask and not _marked(_opened(plan, plan.mask), covered, image.shape):
+        return _save(plan, "segment", number, {})
+    block = model.read_block(image, model.preprocessing.file_box(outer) & image.box)
+    with model.predicting():
+        arrays = joining_for(model, plan.overlap).segment(block, own.relative_to(outer))
+    return _save(plan, "segment", number, arrays)
+
+
+def _marked(mask: Volume, box: Box, extent: Shape) -> bool:
+    """The mask covers the whole input, at any resolution."""
+    start, stop = (np.multiply(corner, mask.shape) for corner in (box.start, box.stop))
+    return bool(mask.read(Box(as_shape(start // extent), as_shape(-(-stop // extent)))).any())
+
+
+def link(plan: Plan, number: int) -> None:
+    joining, after = joining_for(_model(plan), plan.overlap), plan.load("segment", number)
+    arrays: dict[str, np.ndarray] = {}
+    for axis, other in plan.grid.before(number):
+        if after and (before := plan.load("segment", other)):
+            links = joining.link(before, after, axis)
+            arrays |= {f"{axis}{name}": array for name, array in links.items()}
+    _save(plan, "link", number, arrays)
+
+
+def gather(plan: Plan, _: int) -> None:
+    """The one task that sees all blocks, though none of their voxels."""
+    gathering = Gathering(plan, joining_for(_model(plan), plan.overlap))
+    for name, array in [("ids", gathering.ids()), ("offsets", gathering.offsets)]:
+        with atomic(plan.folder / f"{name}.npy") as draft:
+            np.save(draft, array)
+    _save(plan, "gather", 0, {})
+
+
+def write(plan: Plan, number: int, grid: Grid) -> None:
+    """One box of whole chunks, at full resolution."""
+    scale, box = _model(plan).preprocessing, grid[number]
+    source = Box.of(box.shape, np.add(box.start, plan.region.start))
+    ids, offsets = (np.load(plan.folder / f"{name}.npy", "r") for name in ("ids", "offsets"))
+    labels = np.zeros((small := scale.model_box(source)).shape, np.uint64)
+    for other in plan.grid.touching(small):
+        if block := plan.load("segment", other):
+            shared = plan.grid[other] & small
+            local = block["labels"][shared.relative_to(plan.grid[other]).slices]
+            names = np.insert(ids[offsets[other] + 1 : offsets[other + 1] + 1], 0, 0)
+            labels[shared.relative_to(small).slices] = names[local]
+    _level(plan, 0)[box.slices] = scale.restore(labels, source).view("<u8")
+    _save(plan, "write", number, {})
+
+
+def shrink(plan: Plan, number: int, grid: Grid, level: int, steps: Shape) -> None:
+    """One box of a coarser level, from every so many voxels of the one before."""
+    box = grid[number]
+    source = (slice(a * n, b * n, n) for a, b, n in zip(box.start, box.stop, steps, strict=True))
+    _level(plan, level)[box.slices] = _level(plan, level - 1)[tuple(source)]
+    _save(plan, f"level{level}", number, {})
+
+
+def _level(plan: Plan, level: int) -> zarr.Array:
+    return zarr.open_array(plan.volume / str(level), mode="r+")

@@ -1,0 +1,76 @@
+"""A dense network as an ONNX file. docs/formats.md has its layout."""
+
+import json
+import logging
+import warnings
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from neuropil.artifacts.building import plain
+from neuropil.artifacts.checkpoints import dense_stage, load_model
+from neuropil.errors import UserError
+from neuropil.models.dense import DenseModel, ExportSpec
+from neuropil.volumes.atomic import atomic, new_file
+
+log = logging.getLogger(__name__)
+
+EXPORT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Export:
+    """conf/export.yaml explains each option."""
+
+    checkpoint: str
+    output: str
+    trust: bool
+    overwrite: bool
+
+
+class _Graph(nn.Module):
+    def __init__(self, model: DenseModel, portable: ExportSpec) -> None:
+        super().__init__()
+        self.model, self.portable = model, portable  # the first owns the weights
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.portable.function(image)
+
+
+def export(job: Export) -> None:
+    path = new_file(job.output, job.overwrite, ".onnx")
+    if not find_spec("onnxscript"):
+        raise UserError("export needs, in the clone: pip install '.[onnx]'")
+    model = dense_stage(whole := load_model(job.checkpoint, job.trust), job.checkpoint)
+    if model is not whole:
+        log.warning("Only the earlier stage of %s is dense, and is exported.", job.checkpoint)
+    portable = model.to(memory_format=torch.contiguous_format).export_spec()
+    shape = np.multiply(portable.multiple, (3, 4, 5)) + np.multiply(portable.margin, 2)
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        program = torch.onnx.export(
+            _Graph(model, portable).eval(),
+            (torch.zeros(2, 1, *shape),),
+            input_names=["image"],
+            output_names=[portable.output],
+            dynamic_shapes=[dict.fromkeys((0, 2, 3, 4), torch.export.Dim.DYNAMIC)],
+            dynamo=True,
+            verbose=False,
+        )
+    assert program
+    facts = {
+        "neuropil_format": EXPORT_FORMAT,
+        **plain(model.preprocessing),
+        "multiple": portable.multiple,
+        "margin": portable.margin,
+        **({"offsets": model.offsets} if portable.output == "affinities" else {}),
+    }
+    program.model.metadata_props.update({name: json.dumps(fact) for name, fact in facts.items()})
+    for node in program.model.graph:
+        node.metadata_props.clear()  # stack traces, with the paths of this machine
+    with atomic(path) as draft:
+        program.save(draft, external_data=False)
+    log.info("Wrote %s", path)

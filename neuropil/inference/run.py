@@ -1,0 +1,146 @@
+"""Segmenting a volume from a checkpoint."""
+
+import logging
+import time
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from neuropil.artifacts.building import apply_settings, build_model, locate, split
+from neuropil.artifacts.checkpoints import load_cues, load_model
+from neuropil.datamodules.preprocessing import Preprocessing
+from neuropil.errors import UserError
+from neuropil.hardware import Precision, choose_device
+from neuropil.inference.adapting import adapt_greys, adapt_scale
+from neuropil.inference.blockwise.engine import Engine
+from neuropil.models.segmenter import Segmenter
+from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
+from neuropil.volumes.location import Location
+from neuropil.volumes.survey import warn_of_flaws
+from neuropil.volumes.volume import ArrayLike
+from neuropil.volumes.writing import DEFAULT_KEY, check_output, spool
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Inference:
+    """conf/infer.yaml explains each option."""
+
+    checkpoint: str | None
+    model: dict[str, Any] | None
+    cues: str | None
+    input: str
+    output: str
+    start: Shape | None
+    size: Shape | None
+    voxel_size: VoxelSize | None
+    mean: float | None
+    std: PositiveFloat | None
+    engine: Engine
+    mask: str | None
+    device: str
+    precision: Precision
+    trust: bool
+    overwrite: bool
+
+
+def infer(config: Mapping[str, Any]) -> None:
+    """Options that `Inference` lacks belong to the model: its settings, and its maps."""
+    job, options = split(Inference, config)
+    model = _model(job)
+    model.precision = job.precision
+    maps = {name: str(path) for name in model.maps if (path := options.pop(name, None))}
+    apply_settings(model, options, also_known=[*vars(job), *model.maps])
+
+    volume = open_volume(job.input)
+    box = Box.within(volume.shape, job.start, job.size)
+    outputs = _check_outputs({DEFAULT_KEY: job.output, **maps}, job)
+    stated = job.voxel_size or volume.voxel_size
+    if trained := bool(job.checkpoint or job.cues):
+        adapt_scale(model, volume.name, stated)
+    voxel_size = stated or (model.preprocessing.voxel_size if trained else None)
+    adapt_greys(model, volume.crop(box), job.mean, job.std)
+    warn_of_flaws(volume.crop(box))
+    notes: dict[str, Any] = {
+        "start": np.add(volume.start or 0, box.start).tolist(),
+        "voxel_size_assumed": not stated,
+    }
+    if voxel_size and volume.offset:
+        notes["offset"] = (np.add(volume.offset, box.start) * voxel_size).tolist()
+
+    if job.engine.cuts(model, box, masked=bool(job.mask)):
+        if maps:
+            raise UserError(
+                f"Block by block, only labels are written. Leave out {', '.join(maps)}."
+            )
+        from neuropil.inference.blockwise.driver import Request, segment_blockwise  # imports Dask
+
+        what = job.input, box, job.mask, outputs[DEFAULT_KEY], voxel_size, notes
+        segment_blockwise(model, Request(*what, job.device, job.precision, job.trust), job.engine)
+        log.info("Wrote %s", outputs[DEFAULT_KEY])
+        return
+    if job.mask:
+        raise UserError("mask= skips blocks, so it cannot go with engine=memory.")
+
+    model.to(choose_device(job.device))
+    began = time.perf_counter()
+    with _segmented(model, volume, box, maps, outputs[DEFAULT_KEY].path) as arrays:
+        log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
+        for name, array in arrays.items():
+            own = notes | (model.map_attributes(name) if name in maps else {})
+            write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=own)
+            log.info("Wrote %s", outputs[name])
+
+
+def _model(job: Inference) -> Segmenter:
+    if job.checkpoint and not job.model:
+        model = load_model(job.checkpoint, job.trust)
+    elif job.model and not job.checkpoint:
+        if locate(job.model["_target_"], Segmenter).learns:
+            raise UserError("This model needs training. Give checkpoint=... in place of model.")
+        model = build_model(job.model | {"earlier": None}, Preprocessing(VoxelSize(1, 1, 1)))
+    else:
+        raise UserError("Give checkpoint=..., or else a model=... that needs none; see --help.")
+    if job.cues:
+        if model.learns:
+            raise UserError("This checkpoint was trained with its own cues. Leave out cues.")
+        model.earlier = cues = load_cues(job.cues, job.trust)
+        model.preprocessing = cues.preprocessing
+    return model
+
+
+@contextmanager
+def _segmented(
+    model: Segmenter, volume: Volume, box: Box, maps: Collection[str], output: Path
+) -> Iterator[Mapping[str, ArrayLike]]:
+    """The maps and the labels: in memory, or on disk if the model streams."""
+    if model.streams and not maps:
+        with spool(output, box.shape) as labels:
+            model.stream(volume, box, labels.__setitem__)
+            yield {DEFAULT_KEY: labels}
+    else:
+        result = model.segment(volume, box, maps)
+        yield {**result.maps, DEFAULT_KEY: result.labels}
+
+
+def _check_outputs(destinations: Mapping[str, str], job: Inference) -> dict[str, Location]:
+    outputs = {name: check_output(text, job.overwrite, name) for name, text in destinations.items()}
+    source = Location.parse(job.input)
+    taken = {"the input": _address(source)}
+    for name, output in outputs.items():
+        address = _address(output)
+        for owner, other in taken.items():
+            if address.is_relative_to(other) or other.is_relative_to(address):
+                raise UserError(f"{output} would write into {owner}. Choose another name or key.")
+        taken[f"the {name}"] = address
+    return outputs
+
+
+def _address(location: Location) -> Path:
+    return location.path.resolve() / (location.key or "")

@@ -1,0 +1,1 @@
+"""What the families share: the U-Net, layers, trees, tiling and test-time augmentation."""

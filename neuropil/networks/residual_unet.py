@@ -1,0 +1,90 @@
+"""The residual symmetric U-Net of Lee et al. 2017."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.utils import fuse_conv_bn_eval
+
+from neuropil.networks.convolution import Conv3d
+from neuropil.volumes import Shape
+from neuropil.volumes.geometry import as_shape
+
+_PLANAR, _CUBIC = (1, 3, 3), (3, 3, 3)
+
+
+def _convolution(inputs: int, outputs: int, kernel: Shape, stride: Shape = (1, 1, 1)) -> nn.Module:
+    padding = as_shape((k - s) // 2 for k, s in zip(kernel, stride, strict=True))
+    convolution = Conv3d(inputs, outputs, kernel, stride, padding, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm3d(outputs))
+
+
+class ResidualBlock(nn.Module):
+    def __init__(self, width: int, first: Shape, second: Shape) -> None:
+        super().__init__()
+        self.first = _convolution(width, width, first)
+        self.second = _convolution(width, width, second)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.first(x).relu_()).add_(x).relu_()
+
+
+class ResidualUNet(nn.Module):
+    """(batch, inputs, z, y, x) to (batch, outputs, z, y, x), in multiples of `multiple`.
+
+    Thick sections are never pooled, and only the second convolution of a block looks across them.
+    If `planar`, none does. The first level works on squares of `fold` pixels a side, and its last
+    layer gives each of their pixels its own outputs.
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int],
+        outputs: int,
+        isotropic: bool,
+        inputs: int = 1,
+        planar: bool = False,
+        fold: int = 1,
+    ) -> None:
+        super().__init__()
+        self.pool: Shape = (2, 2, 2) if isotropic else (1, 2, 2)
+        self.fold, square = fold, (1, fold, fold)
+        self.multiple = as_shape(np.power(self.pool, len(widths) - 1) * square)
+        kernels = (_CUBIC if isotropic else _PLANAR, _PLANAR if planar else _CUBIC)
+        steps = list(itertools.pairwise(widths))
+        reach = kernels[0] if isotropic or planar else (1, 5, 5)
+        self.stem = _convolution(inputs, widths[0], as_shape(np.add(reach, square) - 1), square)
+        self.encoders = nn.ModuleList(ResidualBlock(width, *kernels) for width in widths)
+        self.downs = nn.ModuleList(_convolution(a, b, self.pool, self.pool) for a, b in steps)
+        self.ups = nn.ModuleList(Conv3d(b, a, 1) for a, b in steps)
+        self.decoders = nn.ModuleList(ResidualBlock(width, *kernels) for width in widths[:-1])
+        self.head = Conv3d(widths[0], fold**2 * outputs, 1)
+        self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+
+    def forward(self, image: Tensor) -> Tensor:
+        x = self.encoders[0](self.stem(image).relu_())
+        skips = []
+        for level, down in enumerate(self.downs, start=1):
+            skips.append(x)
+            x = self.encoders[level](down(x).relu_())
+        for level in reversed(range(len(skips))):
+            x = functional.interpolate(self.ups[level](x), scale_factor=self.pool)
+            x = self.decoders[level](x.add_(skips.pop()))
+        return self._unfolded(self.head(x))
+
+    def fused(self) -> "ResidualUNet":
+        """A copy for inference, with each batch norm folded into its convolution."""
+        twin = copy.deepcopy(self).eval()
+        for pair in [each for each in twin.modules() if isinstance(each, nn.Sequential)]:
+            pair[0], pair[1] = fuse_conv_bn_eval(*pair), nn.Identity()
+        return twin
+
+    def _unfolded(self, x: Tensor) -> Tensor:
+        if self.fold == 1:
+            return x
+        squares = x.unflatten(1, (-1, self.fold, self.fold))
+        return squares.permute(0, 1, 4, 5, 2, 6, 3).flatten(5).flatten(3, 4)

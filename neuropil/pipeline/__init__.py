@@ -1,1 +1,0 @@
-"""Whole jobs: a training run, inference and evaluation."""

@@ -1,0 +1,116 @@
+"""The end of a run: choosing a checkpoint, tuning it, scoring it and reporting on it."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neuropil.artifacts.checkpoints import describe, read_checkpoint, save_model, write_checkpoint
+from neuropil.artifacts.run_folder import RunFolder, read_metrics
+from neuropil.datamodules.stacks import Splits, Stack
+from neuropil.evaluation.line_search import tune_sections
+from neuropil.evaluation.report.page import Comparison, render_report
+from neuropil.evaluation.scoring import Criterion, as_json, error_of, score_stacks, summarise, tune
+from neuropil.metrics import Conventions
+from neuropil.models.dense import DenseModel
+from neuropil.models.segmenter import Segmenter
+from neuropil.volumes import Box, Volume
+from neuropil.volumes.atomic import write_text
+
+log = logging.getLogger(__name__)
+
+_FEATURE_REACH = 64  # pixels at the model's scale, on each side of the middle
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    checkpoint: dict[str, Any]
+    settings: Any
+    labels: list[np.ndarray]
+    scores: dict[str, float]
+    memory: dict[Any, Any]
+
+
+def finish(
+    model: Segmenter,
+    splits: Splits,
+    criterion: Criterion,
+    folder: RunFolder,
+    config: Mapping[str, Any],
+    memories: Mapping[int, dict[Any, Any]] | None = None,
+) -> dict[str, Any]:
+    """Make the best model best.ckpt and `model`, and write the report and the scores.
+
+    `memories` are what the model of each step may `recall` of the validation stacks.
+    """
+    best = _choose(model, splits.validation, criterion, folder, config, memories or {})
+    model.load_state_dict(best.checkpoint["state_dict"])
+    model.settings, step = best.settings, best.checkpoint["global_step"]
+    with model.remembering(best.memory):
+        search = tune_sections(model, splits.validation) if isinstance(model, DenseModel) else None
+    save_model(model, folder.best, config, step)
+
+    columns = {"validation": best.scores}
+    if splits.test:
+        predicted = [model.segment(stack.image).labels for stack in splits.test]
+        columns["test"] = score_stacks(splits.test, predicted)
+    for split, column in columns.items():
+        log.info("%s: %s", split.capitalize(), summarise(column))
+
+    shown = splits.validation[0]
+    comparison = Comparison(
+        Volume(best.labels[0]),
+        shown.labels,
+        shown.image,
+        shown.mask,
+        shown.voxel_size,
+        shown.origin,
+    )
+    page = render_report(
+        *(folder.path.resolve().name, columns, Conventions(), comparison),
+        curves=read_metrics(folder.metrics),
+        config=folder.config.read_text("utf-8"),
+        line_search=search,
+        feature_maps=_feature_maps(model, shown.image),
+    )
+    write_text(folder.report, page)
+    scores = {**columns.pop("validation"), "split": "validation", "step": step, **columns}
+    scores |= {"sections": search} if search else {}
+    write_text(folder.scores, as_json(scores, Conventions()))  # last: marks the run done
+    log.info("Wrote %s and %s", folder.best, folder.report)
+    return scores
+
+
+def _choose(
+    model: Segmenter,
+    stacks: Sequence[Stack],
+    criterion: Criterion,
+    folder: RunFolder,
+    config: Mapping[str, Any],
+    memories: Mapping[int, dict[Any, Any]],
+) -> _Candidate:
+    """The best checkpoint was picked at untuned settings, so the last may yet overtake it."""
+    last, best = read_checkpoint(folder.last), read_checkpoint(folder.best)
+    untuned, candidates = model.settings, []
+    for checkpoint in [last] if best["global_step"] == last["global_step"] else [last, best]:
+        log.info("Tuning the model of step %d on the validation data", checkpoint["global_step"])
+        model.load_state_dict(checkpoint["state_dict"])
+        model.settings = untuned
+        memory = memories.get(checkpoint["global_step"], {})
+        with model.remembering(memory):
+            tune(model, stacks, criterion)
+            labels = [model.segment(stack.image).labels for stack in stacks]
+        if checkpoint is last:
+            write_checkpoint(last | {"neuropil": describe(model, config)}, folder.last)
+        scores = score_stacks(stacks, labels)
+        candidates.append(_Candidate(checkpoint, model.settings, labels, scores, memory))
+    return min(candidates, key=lambda candidate: error_of(candidate.scores, criterion))
+
+
+def _feature_maps(model: Segmenter, image: Volume) -> dict[str, np.ndarray]:
+    reach = _FEATURE_REACH * model.preprocessing.downscale
+    middle = Box.of((1, 0, 0), np.floor_divide(image.shape, 2)).grow((0, reach, reach))
+    with model.predicting():
+        return model.feature_maps(model.read_block(image, middle & image.box))

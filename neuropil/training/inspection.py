@@ -1,0 +1,107 @@
+"""What a volume is, and what is amiss with it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from neuropil.datamodules.own_stacks import open_stack
+from neuropil.datamodules.stacks import Stack
+from neuropil.errors import UserError
+from neuropil.evaluation.report.figures import figure_path
+from neuropil.evaluation.report.overview import portrait
+from neuropil.metrics.overlaps import count_overlaps, sum_equal_rows
+from neuropil.training.planning import plan_experiment
+from neuropil.volumes import Volume, VoxelSize, open_volume
+from neuropil.volumes.atomic import atomic, new_file, write_text
+from neuropil.volumes.survey import image_flaws, windows
+
+_SECTIONS = 1000  # that are looked at, of a deeper volume
+_TINY = 10  # voxels
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """conf/inspect.yaml explains each option."""
+
+    image: str
+    labels: str | None
+    mask: str | None
+    voxel_size: VoxelSize | None
+    picture: str
+    config: str
+    init: str | None
+    minutes: PositiveFloat
+    trust: bool
+    overwrite: bool
+
+
+def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
+    """Write the picture and any config for this `model`, and return the description."""
+    picture = figure_path(job.picture, job.overwrite)
+    config = new_file(job.config, job.overwrite or not job.labels, ".yaml", ".yml")
+    if not job.labels and (job.mask or job.init):
+        raise UserError("mask= and init= are for planning a run. Add labels=...")
+
+    image = open_volume(job.image)
+    stack = open_stack(job.image, job.labels, job.mask, job.voxel_size) if job.labels else None
+    voxel_size = stack.voxel_size if stack else job.voxel_size or image.voxel_size
+    greys, flaws = _grey_values(image), image_flaws(image, _SECTIONS)
+    facts = {
+        "shape": f"{' x '.join(map(str, image.shape))} (z, y, x)",
+        "dtype": str(image.dtype),
+        "voxel size": str(voxel_size or "not stated"),
+        "grey values": f"{greys[:, 1].min():g} to {greys[:, 3].max():g}; "
+        f"the means of sections, {greys[:, 2].min():.3g} to {greys[:, 2].max():.3g}",
+    }
+    sizes = None
+    if stack:
+        sizes, between = _object_sizes(stack)
+        facts |= _label_facts(stack, sizes, between)
+        if tiny := np.count_nonzero(sizes < _TINY):
+            flaws += [f"{tiny} objects have under {_TINY} voxels. They may be slips of the brush."]
+        sources = {"image": job.image, "labels": job.labels, "mask": job.mask}
+        write_text(config, plan_experiment(stack, sources, model, job.init, job.minutes, job.trust))
+    with atomic(picture) as draft:
+        shown, labels = (stack.image, stack.labels) if stack else (image, None)
+        portrait(shown, labels, voxel_size or VoxelSize(1, 1, 1), greys, sizes).savefig(
+            draft, dpi=110
+        )
+
+    facts |= {"defects": f"\n{'':14}".join(flaws) or "none found", "picture": str(picture)}
+    facts |= {"next": f"edit {config}, then: neuropil train experiment={config}"} if stack else {}
+    return "\n".join(f"{name:14}{text}" for name, text in facts.items())
+
+
+def _grey_values(image: Volume) -> np.ndarray:
+    """Rows of section, least, mean and greatest."""
+    rows = []
+    for box in windows(image, _SECTIONS):
+        grey = image.read(box).astype(float)
+        grey = grey[np.isfinite(grey)] if np.isfinite(grey).any() else np.zeros(1)
+        rows.append((box.start[0], grey.min(), grey.mean(), grey.max()))
+    return np.array(rows)
+
+
+def _object_sizes(stack: Stack) -> tuple[np.ndarray, int]:
+    """The known voxels of each object, and those between objects."""
+    rows = []
+    for box in stack.labels.box.blocks((16, 1024, 1024)):
+        ids, known = stack.labels.read_ids(box), stack.mask.read(box) if stack.mask else None
+        rows.append(count_overlaps(ids, ids, known))
+    ids, _, voxels = sum_equal_rows(np.concatenate(rows)).T
+    if not ids.any():
+        raise UserError(f"{stack.labels.name} has no object inside the mask. Check both.")
+    return voxels[ids != 0].astype(np.int64), int(voxels[ids == 0].sum())
+
+
+def _label_facts(stack: Stack, sizes: np.ndarray, between: int) -> dict[str, str]:
+    known = sizes.sum() + between
+    return {
+        "labelled": f"{known:,} voxels, within start={list(stack.origin)} "
+        f"size={list(stack.image.shape)}; {between / known:.0%} lie between objects",
+        "objects": f"{len(sizes):,}, of {sizes.min():,} to {sizes.max():,} voxels; "
+        f"median {np.median(sizes):,.0f}",
+    }

@@ -1,0 +1,121 @@
+"""Where a run's curves go: always to a CSV file, and by default to wandb."""
+
+import csv
+import io
+import logging
+import os
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from pytorch_lightning.loggers import Logger, WandbLogger
+from pytorch_lightning.utilities import rank_zero_only
+
+from neuropil.artifacts.run_folder import RunFolder, read_metrics
+from neuropil.volumes.atomic import write_text
+
+log = logging.getLogger(__name__)
+
+
+class MetricsFile(Logger):
+    """One row a step. Lightning's own CSV logger would erase the rows of a resumed run."""
+
+    def __init__(self, path: Path, resumed_at: int = 0) -> None:
+        self.path = path
+        self.rows = [row for row in read_metrics(path) if row["step"] <= resumed_at]
+        self.columns: list[str] = []
+
+    @property
+    def name(self) -> str:
+        return "csv"
+
+    @property
+    def version(self) -> int:
+        return 1
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """The run folder has the config."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        row = {"step": step or 0, **metrics}
+        self.rows.append(row)
+        if row.keys() <= set(self.columns):
+            with self.path.open("a", newline="", encoding="utf-8") as file:
+                csv.DictWriter(file, self.columns, lineterminator="\n").writerow(row)
+            return
+        self.columns = list(dict.fromkeys(name for row in self.rows for name in row))
+        writer = csv.DictWriter(text := io.StringIO(), self.columns, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(self.rows)
+        write_text(self.path, text.getvalue())
+
+
+@dataclass(frozen=True)
+class WandbSettings:
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    project: str = "neuropil"
+    entity: str | None = None
+    name: str | None = None
+    group: str | None = None
+    tags: tuple[str, ...] = ()
+
+
+def wandb_mode(asked: str) -> str:
+    """Online only for a user who is logged in, since wandb would otherwise prompt."""
+    mode = os.environ.get("WANDB_MODE") or "online" if asked == "auto" else asked
+    return "offline" if mode == "online" and not _logged_in() else mode
+
+
+def _logged_in() -> bool:
+    import wandb
+
+    try:
+        return wandb.login(prompt=False, verify=False)
+    except wandb.Error as error:
+        log.warning("wandb cannot use your login (%s), so it logs offline.", error)
+        return False
+
+
+def start_wandb(
+    settings: WandbSettings, folder: RunFolder, config: Mapping[str, Any]
+) -> WandbLogger | None:
+    """Begin the folder's wandb run, or take it up again."""
+    mode: Any = wandb_mode(settings.mode)
+    if mode == "disabled":
+        return None
+    import wandb  # takes a second, which runs without it should not pay
+
+    if not folder.wandb_id.exists():
+        agent = os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")
+        write_text(folder.wandb_id, agent or uuid.uuid4().hex[:12])
+
+    def start(mode: Any) -> Any:
+        return wandb.init(
+            mode=mode,
+            id=folder.wandb_id.read_text().strip(),
+            resume="allow" if mode == "online" else None,
+            dir=folder.path,
+            config=dict(config),
+            project=settings.project,
+            entity=settings.entity,
+            name=settings.name or folder.path.resolve().name,
+            group=settings.group,
+            tags=settings.tags,
+            settings=wandb.Settings(quiet=True, console="off"),
+        )
+
+    try:
+        run = start(mode)
+    except wandb.Error as error:
+        log.warning("wandb could not go online (%s), so it logs offline.", error)
+        run = start("offline")
+    run.define_metric("*", step_metric="trainer/global_step")
+    return WandbLogger(experiment=run)
+
+
+def for_earlier_stage(logger: WandbLogger) -> WandbLogger:
+    """Logs to the same run, under names that start with `earlier`."""
+    return WandbLogger(experiment=logger.experiment, prefix=f"{logger._prefix}earlier")

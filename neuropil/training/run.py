@@ -1,0 +1,226 @@
+"""A training run, from its config to its report."""
+
+import logging
+import signal
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from pytorch_lightning import Trainer
+from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+
+from neuropil.annotations.skeletons import SkeletonUnit
+from neuropil.artifacts.building import build, build_model, parse
+from neuropil.artifacts.checkpoints import (
+    build_on,
+    classes_in,
+    load_model,
+    read_checkpoint,
+    save_model,
+    start_from,
+)
+from neuropil.artifacts.run_folder import RunFolder
+from neuropil.datamodules.base import StackDataModule
+from neuropil.datamodules.stacks import Splits
+from neuropil.errors import UserError
+from neuropil.evaluation.scoring import (
+    SKELETON_CRITERIA,
+    Criterion,
+    add_skeletons,
+    read_scores,
+)
+from neuropil.models.segmenter import Segmenter
+from neuropil.training import ranks
+from neuropil.training.callbacks import (
+    LastCheckpoint,
+    StepSeed,
+    Validation,
+    record,
+)
+from neuropil.training.finishing import finish
+from neuropil.training.loggers import MetricsFile, WandbSettings, for_earlier_stage, start_wandb
+from neuropil.training.trainer import build_trainer
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Training:
+    """conf/train.yaml explains each option."""
+
+    data: dict[str, Any]
+    model: dict[str, Any]
+    trainer: dict[str, Any]
+    logger: WandbSettings
+    run_dir: str
+    init: str | None
+    seed: NonNegativeInt
+    criterion: Criterion
+    skeletons: str | list[str] | None
+    skeleton_unit: SkeletonUnit
+    checkpoint_every: PositiveInt
+    test: bool
+    resume: bool
+    overwrite: bool
+    earlier: str | None
+    earlier_steps: PositiveInt | None
+    trust: bool
+
+
+def train(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Train, tune and score as a resolved config says. Returns what scores.json holds."""
+    job = parse(Training, config)
+    data = build(job.data, StackDataModule, "data")
+    if ranks.must_start(layout := build_trainer(job.trainer, [])):
+        _splits(job, data)  # downloads once
+        ranks.start(train, config, layout)
+        path = RunFolder(Path(job.run_dir).expanduser()).scores
+        return read_scores(path) if layout.is_global_zero else {}
+    ranks.join(layout)
+    stage = _Stage({**config, "run_dir": ranks.from_first(job.run_dir)}, data)  # it holds the time
+    ranks.wait_for_all()  # until each has seen the folder as it was
+    stage.begin()
+    with _tracking(stage) as wandb:
+        scores = stage.run(wandb)
+        if wandb:
+            name, best = f"model-{wandb.experiment.id}", stage.folder.best
+            wandb.experiment.log_artifact(best, name, type="model", aliases=["best"])
+    return scores
+
+
+class _Stage:
+    """One model's training. Making it checks all that can be, and changes no file."""
+
+    def __init__(self, config: Mapping[str, Any], data: StackDataModule) -> None:
+        job = parse(Training, config)
+        self.config, self.job, self.data = config, job, data
+        self.folder = folder = RunFolder(Path(job.run_dir).expanduser())
+        self.resuming = folder.should_resume(config, job.resume, job.overwrite)
+        self.is_done = self.resuming and folder.scores.exists()
+        self.step = read_checkpoint(folder.last)["global_step"] if self.resuming else 0
+        self.splits = _splits(job, data)
+        self.trust = job.trust or classes_in(job.model)
+        self.model = self._model()
+        self.validation = Validation(self.splits.validation, job.criterion, folder, config)
+        callbacks = [
+            StepSeed(job.seed),
+            self.validation,
+            LastCheckpoint(folder.last, config, job.checkpoint_every),
+        ]
+        self.trainer = build_trainer(job.trainer, callbacks)
+        if self.trainer.precision == "32-true":
+            self.model.precision = 32
+        self._serve()
+        given = self.resuming or job.init or job.earlier
+        self.earlier = self._earlier_stage() if self.model.earlier and not given else None
+
+    def _model(self) -> Segmenter:
+        job, preprocessing = self.job, self.data.preprocessing
+        torch.manual_seed(job.seed)
+        if job.init:
+            model = start_from(job.init, job.model, preprocessing, self.trust)
+        else:
+            model = build_model(job.model, preprocessing)
+            if not self.resuming:
+                model.initialise()
+        if self.resuming and (model.earlier or job.earlier):
+            model.earlier = load_model(self.folder.last, self.trust).earlier
+        elif job.earlier:
+            build_on(model, job.earlier, self.trust, take_weights=not job.init)
+        return model
+
+    def _earlier_stage(self) -> "_Stage":
+        """A run of its own in a subfolder, with the same data and options."""
+        job, folder = self.job, RunFolder(self.folder.earlier)
+        changes = {
+            "model": job.model["earlier"],
+            "trainer": job.trainer | {"max_steps": job.earlier_steps or self.trainer.max_steps},
+            "earlier_steps": None,
+            "run_dir": str(folder.path),
+            "resume": folder.last.exists() and not job.overwrite,
+            "test": False,
+        }
+        return _Stage({**self.config, **changes}, self.data)
+
+    def _serve(self) -> None:
+        if self.model.earlier:
+            self.model.earlier.precision = self.model.precision
+        if self.model.learns:
+            self.data.serve(self.model.patch_request(), self.model.preprocessing, self.job.seed)
+
+    def begin(self) -> None:
+        if self.trainer.is_global_zero:
+            self.folder.begin(self.config, self.resuming)
+        if self.earlier and not self.earlier.is_done:
+            self.earlier.begin()
+
+    def run(self, wandb: WandbLogger | None) -> dict[str, Any]:
+        trainer, folder, model = self.trainer, self.folder, self.model
+        if self.earlier:
+            if not self.earlier.is_done:
+                self.earlier.run(for_earlier_stage(wandb) if wandb else None)
+            ranks.wait_for_all()
+            build_on(model, self.earlier.folder.best, self.trust)
+            self._serve()
+        if trainer.is_global_zero:
+            action = f"Resuming at step {self.step}" if self.resuming else "Training"
+            log.info("%s in %s", action, folder.path)
+        trainer.loggers = [MetricsFile(folder.metrics, self.step), *([wandb] if wandb else [])]
+        if not model.learns:
+            for path in (folder.best, folder.last) if trainer.is_global_zero else ():
+                save_model(model, path, self.config)
+        elif self.step < trainer.max_steps:
+            _fit(trainer, model, self.data, folder.last if self.resuming else None)
+        if not trainer.is_global_zero:
+            return {}
+        model.to(trainer.strategy.root_device)
+        memories = self.validation.memories
+        scores = finish(model, self.splits, self.job.criterion, folder, self.config, memories)
+        step = max(self.step, trainer.global_step)
+        record(trainer, "tuned", {k: v for k, v in scores.items() if isinstance(v, float)}, step)
+        if self.job.test:
+            record(trainer, "test", scores["test"], step)
+        return scores
+
+
+def _splits(job: Training, data: StackDataModule) -> Splits:
+    if job.test and not data.splits.test:
+        raise UserError("This dataset has no test volume (docs/data.md). Leave out test=true.")
+    splits = data.splits if job.test else replace(data.splits, test=())
+    if job.skeletons or job.criterion in SKELETON_CRITERIA:
+        return add_skeletons(splits, job.skeletons, job.skeleton_unit)
+    return splits
+
+
+@contextmanager
+def _tracking(last: _Stage) -> Iterator[WandbLogger | None]:
+    """One wandb run for all stages."""
+    settings, first_rank = last.job.logger, last.trainer.is_global_zero
+    wandb = start_wandb(settings, last.folder, last.config) if first_rank else None
+    exit_code = 1
+    try:
+        yield wandb
+        exit_code = 0
+    finally:
+        if wandb:
+            wandb.experiment.finish(exit_code)
+
+
+def _fit(trainer: Trainer, model: Segmenter, data: StackDataModule, last: Path | None) -> None:
+    with warnings.catch_warnings():
+        # The datamodule chooses its workers, and finds its place again from the step.
+        warnings.filterwarnings("ignore", ".*(many workers|before the epoch ended|LeafSpec).*")
+        warnings.filterwarnings("ignore", ".*in eval mode")  # as an earlier stage should be
+        # Ranks outnumber the validation stacks, and DDP copies gradients of another layout.
+        warnings.filterwarnings("ignore", ".*(called before the ``update``|Grad strides).*")
+        try:
+            trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
+        except SIGTERMException:  # it would exit with 0, as if the run were done
+            log.warning("Terminated. Repeat the command with this run_dir, and no overwrite=true.")
+            raise SystemExit(128 + signal.SIGTERM) from None

@@ -1,0 +1,92 @@
+"""Choosing a checkpoint's settings anew. The network runs once, however many are tried."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from neuropil.artifacts.building import apply_settings, split
+from neuropil.artifacts.checkpoints import load_model, read_checkpoint, save_model
+from neuropil.datamodules.own_stacks import open_stack
+from neuropil.decoding.decoders import Decoder
+from neuropil.errors import UserError
+from neuropil.evaluation.scoring import (
+    SKELETON_CRITERIA,
+    Criterion,
+    error_of,
+    score_stacks,
+    summarise,
+    tune,
+)
+from neuropil.hardware import choose_device
+from neuropil.inference.adapting import adapt_scale
+from neuropil.models.dense import DenseModel
+from neuropil.volumes import Box, Shape, VoxelSize, open_volume
+from neuropil.volumes.atomic import new_file
+from neuropil.volumes.survey import warn_of_flaws
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """conf/tune.yaml explains each option."""
+
+    checkpoint: str
+    image: str
+    labels: str
+    output: str
+    mask: str | None
+    start: Shape | None
+    size: Shape | None
+    voxel_size: VoxelSize | None
+    criterion: Criterion
+    decoders: Annotated[list[Decoder], Field(min_length=1)]
+    device: str
+    trust: bool
+    overwrite: bool
+
+
+def tune_checkpoint(config: Mapping[str, Any]) -> None:
+    job, options = split(Tuning, config)
+    output = new_file(job.output, job.overwrite, ".ckpt")
+    model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))
+    apply_settings(model, options, also_known=[*vars(job)])
+    stack = open_stack(
+        job.image, job.labels, job.mask, job.voxel_size, model.preprocessing.voxel_size
+    )
+    if job.start or job.size:
+        labelled = Box.of(stack.image.shape, stack.origin)
+        box = Box.within(open_volume(job.image).shape, job.start, job.size) & labelled
+        if 0 in box.shape:
+            raise UserError(f"The region holds no label. They lie in {labelled}.")
+        stack = stack.crop(box.relative_to(labelled))
+    adapt_scale(model, job.image, stack.voxel_size)
+    warn_of_flaws(stack.image)
+    stack.load(model.preprocessing)  # a flaw should show now
+    stacks = [stack.with_skeletons() if job.criterion in SKELETON_CRITERIA else stack]
+
+    def judged(title: str) -> tuple[float, Any]:
+        scores = score_stacks(stacks, [model.segment(stack.image).labels])
+        log.info("%s: %s", title, summarise(scores))
+        return error_of(scores, job.criterion), model.settings
+
+    given, starts = model.settings, {"Tuned": model.settings}
+    if isinstance(model, DenseModel):
+        if given.sections:
+            raise UserError("tune searches the 3D decoders. Leave out sections.")
+        model.check_decoders(*job.decoders)
+        starts = {d: replace(given, decoder=d, threshold=None, thresholds={}) for d in job.decoders}
+    with model.remembering({}):
+        tried = [judged("As given")]
+        for title, model.settings in starts.items():
+            tune(model, stacks, job.criterion)
+            tried.append(judged(title))
+    _, best = min(tried, key=lambda each: each[0])
+    if isinstance(model, DenseModel):
+        best = replace(best, thresholds=given.thresholds | best.thresholds)
+    model.settings, stored = best, read_checkpoint(job.checkpoint)
+    save_model(model, output, stored["neuropil"]["config"], stored["global_step"])
+    log.info("Wrote %s, with the best of these", output)
