@@ -112,9 +112,11 @@ def _alias_member(owner: Any, old: str, new: str) -> None:
     def adopt_override(kind: Any, **options: Any) -> None:
         inherited = super(owner, kind).__init_subclass__
         (own_hook.__get__(None, kind) if own_hook else inherited)(**options)
-        if old in vars(kind) and new not in vars(kind):
+        nearest = next(vars(k) for k in kind.__mro__ if old in vars(k) or new in vars(k))
+        if new not in nearest and not isinstance(nearest[old], _OldMember):
             _warn(f"Overriding {owner.__name__}.{old}", new)
-            setattr(kind, new, vars(kind)[old])
+            for name in (old, new):  # the override may come from a mixin
+                setattr(kind, name, nearest[old])
 
     owner.__init_subclass__ = classmethod(adopt_override)
 
