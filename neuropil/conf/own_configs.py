@@ -16,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from neuropil.errors import UserError
 
 _OWN = "own_file"
+_EMPTY: tuple[dict, ...] = ({}, {"defaults": None}, {"defaults": []}, {"defaults": ["_self_"]})
 
 
 def with_own_experiment(arguments: Sequence[str]) -> list[str]:
@@ -39,12 +40,20 @@ def _read(path: Path) -> DictConfig:
 
     text = read_text(path)
     try:
-        if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text)):
+        events = list(yaml.parse(text))
+        if any(isinstance(event, yaml.AliasEvent) for event in events):
             raise ValueError("it has YAML aliases, which can expand without end. Use ${a.b}")
         if not isinstance(config := OmegaConf.create(text), DictConfig):
             raise ValueError("it holds a list, not options")
+        if config and not any(isinstance(event, yaml.MappingStartEvent) for event in events):
+            raise ValueError("it holds plain text, not options. Write each as name: value")
     except (yaml.YAMLError, ValueError, AssertionError, OmegaConfBaseException) as error:
         raise UserError(f"Cannot read {path}: {' '.join(str(error).split())}.") from error
+    if OmegaConf.to_container(config) in _EMPTY:
+        raise UserError(
+            f"{path} sets no options, so the run would use the defaults alone. Check that it was "
+            "saved. neuropil inspect image=... labels=... config=... writes such a file."
+        )
     return config
 
 
