@@ -57,10 +57,10 @@ def flood_costs(ffn: FFN, block: Block, truth: np.ndarray, objects: np.ndarray) 
         depth = ndimage.distance_transform_edt(truth[0] == label)
         seed = np.add((0, *np.unravel_index(depth.argmax(), depth.shape)), core.start)
         oracle = partial(answer, label)
-        scene = FloodContext(oracle, padded.shape, core, ffn.view, ffn.pad_value, ffn.settings)
-        flood = Flood(scene, as_shape(seed), lambda _: True)
+        context = FloodContext(oracle, padded.shape, core, ffn.view, ffn.pad_value, ffn.settings)
+        flood = Flood(context, as_shape(seed), lambda _: True)
         while flood.next_position():
-            scene.advance([flood])
+            context.advance([flood])
         calls.append(len(flood.path))
 
     field = Box.of(ffn.view.size)

@@ -19,7 +19,7 @@ from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import SNEMI3D
 from neuropil.datamodules.stacks import Stack
 from neuropil.evaluation.scoring import score_stacks, summarise, tune
-from neuropil.models.cross_classification.examples import carried
+from neuropil.models.cross_classification.examples import transfer_targets
 
 CODES = [(1, "argmax"), (2, "argmax"), (1, "likelihood"), (2, "likelihood"), (3, "likelihood")]
 
@@ -69,7 +69,7 @@ def codes(model: Any, stack: Stack) -> None:
     step = model.preprocessing.downscale
     truth = stack.labels.read_ids()[:, ::step, ::step].astype(np.int64)
     sources, depth = range(0, len(seeds) - 1, 4), 2 * model.window + 1
-    wanted = np.stack([carried(seeds[z], truth[z], truth[z + 1]) for z in sources])
+    wanted = np.stack([transfer_targets(seeds[z], truth[z], truth[z + 1]) for z in sources])
     for distance, decoding in CODES:
         model.settings = replace(model.settings, distance=distance, decoding=decoding)
         transfer, began = model.transfer(), time.perf_counter()

@@ -44,8 +44,8 @@ def main(options: argparse.Namespace) -> None:
 
     began, in_network = time.perf_counter(), 0.0
     with model.predicting():
-        scene, seeds = model.scene(model.read_block(image, parts[0]))
-    preparation, predict = time.perf_counter() - began, scene.predict
+        context, seeds = model.flood_context(model.read_block(image, parts[0]))
+    preparation, predict = time.perf_counter() - began, context.predict
     print(f"Preparing: {preparation:.0f} s", flush=True)
 
     def timed(*arguments: Any) -> np.ndarray:
@@ -58,16 +58,16 @@ def main(options: argparse.Namespace) -> None:
     def stage(name: str, compute: Callable[[], Any]) -> Any:
         nonlocal in_network
         if not (path := options.folder / f"{name}.pickle").exists():
-            began, scene.calls, in_network = time.perf_counter(), 0, 0.0
+            began, context.calls, in_network = time.perf_counter(), 0, 0.0
             with model.predicting():
                 result = compute()
             seconds = time.perf_counter() - began
             cost = (
-                f"{scene.calls} calls, {seconds:.0f} s, {in_network:.0f} s of them in the network"
+                f"{context.calls} calls, {seconds:.0f} s, {in_network:.0f} s of them in the network"
             )
             path.write_bytes(pickle.dumps((result, cost)))
         result, cost = pickle.loads(path.read_bytes())
-        labels = getattr(result, "labels", result)[scene.core.slices]
+        labels = getattr(result, "labels", result)[context.core.slices]
         print(f"{name}: {len(np.unique(labels[labels > 0]))} segments; {cost}")
         filled = Volume(nearest_segments(labels, SIZE)[0])
         for part in parts:
@@ -77,13 +77,13 @@ def main(options: argparse.Namespace) -> None:
             print(f"  {sections}, filled: {summarise(scorer.compute())}", flush=True)
         return result
 
-    scene.predict = timed
-    first = stage("flood", lambda: segment_all(scene, seeds))
+    context.predict = timed
+    first = stage("flood", lambda: segment_all(context, seeds))
     labels = first.labels
     if model.settings.consensus:
-        labels = stage("consensus", lambda: consensus(scene, first))
+        labels = stage("consensus", lambda: consensus(context, first))
     if model.settings.agglomerate:
-        stage("agglomeration", lambda: agglomerate(scene, labels, SIZE))
+        stage("agglomeration", lambda: agglomerate(context, labels, SIZE))
 
 
 if __name__ == "__main__":

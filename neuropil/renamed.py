@@ -3,6 +3,7 @@
 An old name gives the new object, with a DeprecationWarning. All paths are below `neuropil`.
 """
 
+import functools
 import importlib
 import sys
 import warnings
@@ -59,8 +60,14 @@ MODULES = {
 NAMES = {
     "datamodules.tile_cache:RotatingPatches": "datamodules.tile_cache:TileCachePatches",
     "models.cconvlstm.cells:Recollection": "models.cconvlstm.cells:LSTMState",
+    "models.cross_classification.examples:carried": (
+        "models.cross_classification.examples:transfer_targets"
+    ),
     "models.dense:Portable": "models.dense:ExportSpec",
     "models.ffn.flood:Scene": "models.ffn.flood:FloodContext",
+    "models.ffn.segment_all:Flooded": "models.ffn.segment_all:FloodedVolume",
+    "models.ffn.segment_all:Outcome": "models.ffn.segment_all:FloodResult",
+    "models.hypergraph.superpixels:Pieces": "models.hypergraph.superpixels:SectionPartition",
     "models.segmenter:Judge": "models.segmenter:ScoreFn",
 }
 """Old names, under the present name of their module, and where each is now."""
@@ -68,11 +75,20 @@ NAMES = {
 MEMBERS = {
     "models.cconvlstm.cells:CConvLSTM.look": "encode",
     "models.cconvlstm.network:Tracker.look": "encode",
+    "models.cconvlstm.tracking:Tracks.claimants": "owners",
+    "models.cconvlstm.tracking:Tracks.favour": "votes_for",
+    "models.cross_classification.codes:Codebook.likeliest": "decode_most_likely",
+    "models.cross_classification.codes:Codebook.look_up": "decode_exact",
+    "models.cross_classification.linking:Links.refused": "rejected",
+    "models.cross_classification.linking:Links.taken": "transferred",
     "models.cross_classification.networks:Classifier.look": "encode",
     "models.dense:DenseModel.portable": "export_spec",
+    "models.ffn.flood:Flood.scene": "context",
     "models.ffn.flood_filler:FloodFiller.look_at": "encode",
+    "models.ffn.flood_filler:FloodFiller.scene": "flood_context",
+    "models.ffn.segment_all:FloodResult.holds_for": "is_valid_for",
 }
-"""Old methods and properties, and their new names. A subclass may still override the old one."""
+"""Old methods, properties and fields, and their new names. A subclass may override the old one."""
 
 _DISSOLVED = "pipeline"  # its modules went to several packages
 
@@ -105,7 +121,32 @@ class _OldMember:
         return vars(kind).get(self.old) is vars(kind)[self.new]
 
 
+def _alias_field(owner: Any, old: str, new: str) -> None:
+    """Forward an attribute of instances, and a dataclass's keyword argument of that name."""
+
+    def read(instance: Any) -> Any:
+        _warn(f"{owner.__name__}.{old}", new)
+        return getattr(instance, new)
+
+    def write(instance: Any, value: Any) -> None:
+        _warn(f"{owner.__name__}.{old}", new)
+        setattr(instance, new, value)
+
+    @functools.wraps(initialise := owner.__init__)
+    def with_old_keyword(instance: Any, *arguments: Any, **keywords: Any) -> None:
+        if old in keywords:
+            _warn(f"{owner.__name__}({old}=)", f"{new}=")
+            keywords[new] = keywords.pop(old)
+        initialise(instance, *arguments, **keywords)
+
+    setattr(owner, old, property(read, write))
+    if hasattr(owner, "__dataclass_fields__"):
+        owner.__init__ = with_old_keyword
+
+
 def _alias_member(owner: Any, old: str, new: str) -> None:
+    if not hasattr(owner, new) or new in getattr(owner, "__dataclass_fields__", ()):
+        return _alias_field(owner, old, new)
     setattr(owner, old, _OldMember(owner, old, new))
     own_hook = vars(owner).get("__init_subclass__")
 

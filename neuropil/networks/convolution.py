@@ -11,9 +11,13 @@ _SMALL = 20480  # PyTorch's limit on batch x channels x z x y
 
 
 class Conv3d(nn.Conv3d):
-    """On a CPU, PyTorch gives one small float32 input to a kernel many times slower than oneDNN."""
+    """An `nn.Conv3d` that uses oneDNN for small inputs too.
+
+    On a CPU, PyTorch gives a single small float32 input to a kernel that is many times slower.
+    """
 
     def forward(self, input: Tensor, dilation: tuple[int, ...] | None = None) -> Tensor:
+        """Convolve (batch, channel, z, y, x). With zero padding, `dilation` may be overridden."""
         if self.padding_mode != "zeros":
             return super().forward(input)
         fixed = not torch.compiler.is_exporting()

@@ -14,9 +14,10 @@ Depth = Annotated[int, Field(ge=1, le=12)]
 
 
 class Forest(nn.Module):
-    """Each step fits one tree to the errors of the others. The optimiser learns the bias alone.
+    """A binary classifier of gradient-boosted trees, stored in buffers.
 
-    Steps beyond the number of trees fit them again in turn.
+    Each step fits one tree to the errors of the others, and the optimiser learns only the bias.
+    Steps beyond the number of `trees` fit them again in turn.
     """
 
     splits: Tensor
@@ -32,7 +33,7 @@ class Forest(nn.Module):
         self.bias = nn.Parameter(torch.zeros(1))
 
     def logits(self, features: np.ndarray) -> np.ndarray:
-        """Of each row of float32 features."""
+        """Return the logit of each row of float32 (row, feature) `features`."""
         return self._sum(features) + np.float32(self.bias.item())
 
     def fit(
@@ -43,25 +44,35 @@ class Forest(nn.Module):
         targets: Tensor,
         weights: Tensor | None = None,
     ) -> Tensor:
-        """A damped Newton step. Returns the cross-entropy before it."""
+        """Fit one tree by a damped Newton step, and return the cross-entropy without that tree.
+
+        Args:
+            step: the training step, which chooses the tree and seeds it.
+            rate: the shrinkage of its leaves.
+            features: float32 (row, feature).
+            targets: (row,) values from 0 to 1.
+            weights: (row,) weights of the loss.
+        """
         if not len(features):
             return self.bias.sum() * 0
         self.leaves[tree := step % len(self.leaves)] = 0
         logits = self.bias + torch.from_numpy(self._sum(features)).to(self.bias.device)
-        chances = logits.detach().sigmoid()
-        curvature = chances * (1 - chances) + 0.02
+        probabilities = logits.detach().sigmoid()
+        curvature = probabilities * (1 - probabilities) + 0.02
         learner = DecisionTreeRegressor(
             max_depth=self.depth, min_samples_leaf=100, max_features=0.3, random_state=step
         )
         importance = curvature if weights is None else curvature * weights
         learner.fit(
-            features, ((targets - chances) / curvature).cpu().numpy(), importance.cpu().numpy()
+            features,
+            ((targets - probabilities) / curvature).cpu().numpy(),
+            importance.cpu().numpy(),
         )
         self._store(tree, learner, rate)
         return functional.binary_cross_entropy_with_logits(logits, targets, weights)
 
     def _store(self, tree: int, learner: DecisionTreeRegressor, rate: float) -> None:
-        """Filled up to the full depth."""
+        """Copy a fitted tree into the buffers, repeating early leaves down to the full depth."""
         fitted, nodes = learner.tree_, np.zeros(1, int)
         children = np.stack([fitted.children_left, fitted.children_right], 1)
         for level in range(self.depth):

@@ -24,21 +24,29 @@ def _convolution(inputs: int, outputs: int, kernel: Shape, stride: Shape = (1, 1
 
 
 class ResidualBlock(nn.Module):
+    """Two convolutions with batch norm, with kernels `first` and `second`, and a skip."""
+
     def __init__(self, width: int, first: Shape, second: Shape) -> None:
         super().__init__()
         self.first = _convolution(width, width, first)
         self.second = _convolution(width, width, second)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (batch, width, z, y, x) to the same shape."""
         return self.second(self.first(x).relu_()).add_(x).relu_()
 
 
 class ResidualUNet(nn.Module):
-    """(batch, inputs, z, y, x) to (batch, outputs, z, y, x), in multiples of `multiple`.
+    """A residual 3D U-Net. Each side of its input must be a multiple of `multiple`.
 
-    Thick sections are never pooled, and only the second convolution of a block looks across them.
-    If `planar`, none does. The first level works on squares of `fold` pixels a side, and its last
-    layer gives each of their pixels its own outputs.
+    Args:
+        widths: the channels of each level, from fine to coarse.
+        outputs: the number of output channels.
+        isotropic: whether z is treated like y and x. If not, z is never pooled, and only the second
+            convolution of a block reaches across sections.
+        inputs: the number of input channels.
+        planar: for anisotropic data, makes every convolution 2D.
+        fold: the first level has this stride in y and x, and a pixel shuffle restores the size.
     """
 
     def __init__(
@@ -66,6 +74,7 @@ class ResidualUNet(nn.Module):
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def forward(self, image: Tensor) -> Tensor:
+        """Map (batch, inputs, z, y, x) to logits (batch, outputs, z, y, x)."""
         x = self.encoders[0](self.stem(image).relu_())
         skips = []
         for level, down in enumerate(self.downs, start=1):
@@ -77,7 +86,7 @@ class ResidualUNet(nn.Module):
         return self._unfolded(self.head(x))
 
     def fused(self) -> "ResidualUNet":
-        """A copy for inference, with each batch norm folded into its convolution."""
+        """Return a copy for inference, with each batch norm folded into its convolution."""
         twin = copy.deepcopy(self).eval()
         for pair in [each for each in twin.modules() if isinstance(each, nn.Sequential)]:
             pair[0], pair[1] = fuse_conv_bn_eval(*pair), nn.Identity()

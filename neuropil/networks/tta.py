@@ -15,13 +15,19 @@ def average_over_views(
     offsets: Sequence[Shape],
     transpose: bool,
 ) -> np.ndarray:
-    """The mean affinities over 8 flips; 16 views if y and x may also be swapped.
+    """Average predicted affinities over 8 flips, or 16 views with `transpose`.
 
-    The image is (..., z, y, x), and the prediction may be smaller by a margin on all sides.
-    The offset (0, 0, 0) stands for a map of voxels.
+    An affinity belongs to an edge, not a voxel. A view turns each offset, so its channel may stand
+    for another channel, or for the same edge seen from its other end.
 
-    An affinity belongs to an edge, not a voxel. A view turns each offset, so its channel may
-    stand for another channel, or for the same edge seen from its other end.
+    Args:
+        predict: maps an image to (offset, z, y, x), which may be smaller by a margin on all sides.
+        image: (..., z, y, x).
+        offsets: each channel's (z, y, x) offset in voxels. (0, 0, 0) stands for a map of voxels.
+        transpose: whether y and x are also swapped.
+
+    Returns:
+        float32 (offset, z, y, x).
     """
     total: np.ndarray = np.zeros(0)
     views: np.ndarray = np.zeros(0)

@@ -1,6 +1,7 @@
 """The recurrent cells of the paper's figure 2.
 
-Tensors are (slot x window, channel, y, x), with all windows of the first slot first.
+Tensors are (slot x window, channel, y, x), with all windows of the first slot first. A slot holds
+one of the objects that are tracked together in a window.
 """
 
 from dataclasses import dataclass
@@ -16,9 +17,15 @@ def _convolution(inputs: int, outputs: int, bias: bool = True) -> nn.Conv2d:
 
 
 class ConvLSTM(nn.Module):
-    """Recurrent over objects and sections. The cell's memory passes between objects only.
+    """A convolutional LSTM that is recurrent over both objects and sections.
 
-    The gates are one convolution of all inputs, cut in three by how often each part must run.
+    The hidden state passes along both, and the cell state between objects only. The gates are one
+    convolution of all inputs, split in three so that each part runs only as often as it must.
+
+    Args:
+        below: the channels that come from the coarser level, or 0.
+        features: the channels of the encoder's features.
+        width: the channels of the hidden state.
     """
 
     def __init__(self, below: int, features: int, width: int) -> None:
@@ -29,7 +36,13 @@ class ConvLSTM(nn.Module):
         self.from_last_object = _convolution(width, 4 * width, bias=False)
 
     def forward(self, image: Tensor, inputs: list[Tensor], last_section: Tensor | None) -> Tensor:
-        """`image` is what `from_image` gave for each window. `inputs` end with the masks."""
+        """Compute the hidden states (slot x window, width, y, x) of all objects in one section.
+
+        Args:
+            image: (window, 4 x width, y, x), the output of `from_image`.
+            inputs: the coarser level's output, if there is one, and then the masks.
+            last_section: this cell's output for the previous section, or None for zeros.
+        """
         if last_section is None:
             last_section = image.new_zeros(len(inputs[0]), self.width, *image.shape[2:])
         parts = [_channels_last(each.to(image.dtype)) for each in (*inputs, last_section)]
@@ -44,15 +57,18 @@ class ConvLSTM(nn.Module):
 
 @dataclass
 class LSTMState:
-    """What one level keeps during a clip."""
+    """The state of one level during a clip: its last hidden state, and its first output."""
 
     forward: Tensor | None = None
     reference: Tensor | None = None
 
 
 class CConvLSTM(nn.Module):
-    """A forward cell, fused with a backward one if `local`, and with its own output in the
-    reference section if `non_local`."""
+    """The consistent ConvLSTM of one decoder level (Gonda et al. 2021, section 2.2).
+
+    A forward cell is fused with a backward cell if `local`, and with its own output for the
+    reference section if `non_local`. The other arguments are those of `ConvLSTM`.
+    """
 
     def __init__(self, below: int, features: int, width: int, local: bool, non_local: bool) -> None:
         super().__init__()
@@ -63,18 +79,26 @@ class CConvLSTM(nn.Module):
         self.fuse = _convolution(sources * width, width) if sources > 1 else nn.Identity()
 
     def encode(self, features: Tensor) -> Tensor:
-        """The image's share of the gates: of the forward cell, then of any backward one."""
+        """Compute the image's term of the gates from (batch, features, y, x).
+
+        The result has 4 x width channels for the forward cell, then as many for any backward one.
+        """
         cells = filter(None, (self.forwards, self.backwards))
         return torch.cat([cell.from_image(features) for cell in cells], dim=1)
 
     def step_back(self, image: Tensor, inputs: list[Tensor], later: Tensor | None) -> Tensor:
+        """Run the backward cell on one section, given its hidden state in the `later` one."""
         assert self.backwards
         return self.backwards(image[:, 4 * self.backwards.width :], inputs, later)
 
     def forward(
         self, image: Tensor, inputs: list[Tensor], backward: Tensor | None, kept: LSTMState
     ) -> Tensor:
-        """One section's output. The first call with `kept` is that of the reference section."""
+        """Compute one section's output (slot x window, width, y, x), and update the state `kept`.
+
+        `image` comes from `encode`, and `backward` from `step_back`. The first call with a new
+        state must be that of the reference section.
+        """
         kept.forward = self.forwards(image[:, : 4 * self.forwards.width], inputs, kept.forward)
         sources = [kept.forward] if backward is None else [kept.forward, backward]
         if self.non_local:

@@ -1,4 +1,4 @@
-"""Masks in the first section of a clip, and the objects that they lie on in all of it."""
+"""Training examples: masks in a clip's first section, and their objects in all its sections."""
 
 import zlib
 
@@ -13,7 +13,13 @@ _GIVEN_SHARE = 0.25  # of the clips start from true masks, as when a user gives 
 
 
 def clip_example(patch: Patch, window: int, slots: int) -> Example:
-    """The masks are those of a window in the middle of the patch. The encoder sees all of it."""
+    """Make a training clip for up to `slots` objects in the central `window` pixels of a patch.
+
+    Returns:
+        `sections`, the image and border cue of the whole patch as (z, 2, y, x); `reference`, the
+        starting masks (slot, window, window); `truth` (slot, z, window, window); and `known` (z,
+        window, window), which is true where the labels are valid.
+    """
     assert patch.cue is not None
     rng = np.random.default_rng(zlib.crc32(patch.image.data))
     if rng.random() < _GIVEN_SHARE:

@@ -15,9 +15,19 @@ from neuropil.models.cconvlstm.tracking import Tracks
 def with_given(
     regions: np.ndarray, borders: np.ndarray, labels: np.ndarray, first: int
 ) -> tuple[np.ndarray, dict[int, int]]:
-    """One section's regions with the user's objects, numbered from `first`, and each one's id.
+    """Insert the user's objects into one section's watershed regions.
 
-    Regions that are mostly labelled make way. The others stay, as the user may not have drawn all.
+    Regions that the objects mostly cover are removed. The others stay, since the user may not have
+    drawn every object.
+
+    Args:
+        regions: (y, x) watershed ids.
+        borders: (y, x) boundary probabilities, along which the gaps are filled.
+        labels: (y, x) ids of the user's objects, with 0 for none.
+        first: the region id that the first of those objects gets.
+
+    Returns:
+        The new (y, x) regions, and a mapping from each inserted region to the user's id.
     """
     ids = np.unique(labels[labels != 0])
     covered = 2 * np.bincount(regions.ravel(), labels.ravel() != 0) > np.bincount(regions.ravel())
@@ -31,10 +41,12 @@ def with_given(
 def identify(
     tracks: Tracks, threshold: float, orphan_voxels: int, given: Mapping[int, int]
 ) -> np.ndarray:
-    """Each region's id. Those of the `given` regions are kept, and no two of them are merged.
+    """Agglomerate the tracked regions, and return a uint64 table from region id to object id.
 
     Objects merge while more than `threshold` of the votes between them are in favour. That joins
-    branches, and settles which of two masks has a region. Orphans then join along their best link.
+    branches, and settles which of two masks has a region. Objects below `orphan_voxels` then join
+    along their best link. The regions in `given` keep the ids that it maps them to, and no two of
+    them are merged.
     """
     sizes = np.bincount(tracks.regions.ravel(), minlength=tracks.votes.shape[0])
     objects, names = DisjointSet(range(len(sizes))), dict(given)
@@ -50,11 +62,11 @@ def identify(
     votes = sparse.triu(tracks.votes + tracks.votes.T).tocoo()
     if votes.nnz:
         edges = np.stack(votes.coords, axis=1).astype(np.int64)
-        favour = (tracks.favour + tracks.favour.T)[votes.coords]
-        tree = agglomerate(RegionGraph(len(sizes), edges, votes.data, favour, np.zeros(0)))
+        votes_for = (tracks.votes_for + tracks.votes_for.T)[votes.coords]
+        tree = agglomerate(RegionGraph(len(sizes), edges, votes.data, votes_for, np.zeros(0)))
         for a, b in tree.above(threshold).tolist():
             merge(a, b)
-        for a, b in edges[np.argsort(-favour)[: np.count_nonzero(favour >= 1)]].tolist():
+        for a, b in edges[np.argsort(-votes_for)[: np.count_nonzero(votes_for >= 1)]].tolist():
             merge(a, b, orphan_voxels)
 
     roots, index = np.unique([objects[region] for region in objects], return_inverse=True)

@@ -15,10 +15,11 @@ _STEM = "stem.0.weight"
 
 
 def load_imagenet(encoder: ResNet, source: str) -> None:
-    """`source` is a name on the hub, a folder saved from there, or a file of weights.
+    """Load ImageNet weights into a ResNet-50 encoder.
 
-    Those may be named as in transformers, or as in timm and torchvision. The encoder then gives
-    what that network does for a grey image, and starts out blind to the border map.
+    `source` is a name on Hugging Face, a folder saved from there, or a file of weights named as in
+    transformers, timm or torchvision. The colour filters are summed for a grey image, and the
+    weights of the border map's channel start at zero.
     """
     path = _find(source)
     try:

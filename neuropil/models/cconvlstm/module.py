@@ -184,4 +184,4 @@ class RecurrentTracker(Segmenter):
 
 def _labels(tracks: Tracks, given: dict[int, int], settings: TrackingSettings) -> np.ndarray:
     ids = identify(tracks, settings.threshold, settings.orphan_voxels, given)
-    return ids[tracks.claimants if settings.outlines == "masks" else tracks.regions]
+    return ids[tracks.owners if settings.outlines == "masks" else tracks.regions]

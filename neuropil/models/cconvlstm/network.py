@@ -17,7 +17,12 @@ Pyramid = Sequence[Tensor]
 
 
 class Tracker(nn.Module):
-    """`encode` runs once for a section, and `forward` for each group of objects in a window."""
+    """The encoder and the recurrent decoder that propagate masks through a clip of sections.
+
+    `encode` runs once for a section, and `forward` for each group of objects in a window. `widths`
+    are the decoder's channels from coarse to fine. `variant` adds to the spatio-temporal cell
+    (`st`) local consistency (`stl`), non-local consistency (`stn`) or both (`stc`).
+    """
 
     def __init__(self, encoder: ResNet, widths: Sequence[int], variant: Variant) -> None:
         super().__init__()
@@ -36,7 +41,7 @@ class Tracker(nn.Module):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def encode(self, sections: Tensor) -> Pyramid:
-        """All that depends on (batch, image and border map, y, x) alone."""
+        """Compute the features shared by all objects, from image and borders (batch, 2, y, x)."""
         features = self.encoder(sections.contiguous(memory_format=torch.channels_last))[::-1]
         levels = zip(self.cells, self.projections, features, strict=True)
         return [cell.encode(project(each)) for cell, project, each in levels]
@@ -44,9 +49,13 @@ class Tracker(nn.Module):
     def forward(
         self, clip: Sequence[Pyramid], reference: Tensor, truth: Tensor | None = None
     ) -> Tensor:
-        """Logits (window, slot, section, y, x) of the masks (window, slot, y, x) in `clip[0]`.
+        """Predict the logits (window, slot, section, y, x) of each object in each section.
 
-        Each section is given the masks of the one before: those of `truth`, or else its own.
+        Args:
+            clip: each section's features, from `encode` and `crop`.
+            reference: (window, slot, y, x) masks of the objects in the first section.
+            truth: (window, slot, section, y, x) masks for teacher forcing. Without them, each
+                section is given the masks predicted for the one before.
         """
         masks = _pyramid(reference)
         backward = self._backward(clip, masks)
@@ -63,7 +72,7 @@ class Tracker(nn.Module):
         return torch.stack(logits, dim=2)
 
     def _backward(self, clip: Sequence[Pyramid], masks: Pyramid) -> list[list[Tensor | None]]:
-        """From the last section to the first. No mask is predicted yet, so all get the given."""
+        """Run the backward cells from the last section to the first, on the reference masks."""
         states: list[list[Tensor | None]] = [[None] * len(masks) for _ in range(len(clip) + 1)]
         for z in reversed(range(len(clip)) if self.local else ()):
             for level, cell in enumerate(self.cells):
@@ -73,7 +82,10 @@ class Tracker(nn.Module):
 
 
 def crop(pyramid: Pyramid, corners: Sequence[Sequence[int]], width: int) -> Pyramid:
-    """Square windows, one after another. Corners (y, x) and width are multiples of the stride."""
+    """Cut square windows from each level, and concatenate them along the batch axis.
+
+    The (y, x) `corners` and the `width` are in pixels of the image, and multiples of `STRIDE`.
+    """
     strides = [STRIDE >> level for level in range(len(pyramid))]
     return [
         torch.cat(

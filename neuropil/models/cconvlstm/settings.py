@@ -12,7 +12,7 @@ Outlines = Literal["watershed", "masks"]
 
 @dataclass(frozen=True)
 class TrackingSettings:
-    """docs/cconvlstm.md explains each."""
+    """The options of inference with a CConvLSTM. docs/cconvlstm.md explains each."""
 
     seed_threshold: Share = 0.75
     seed_merge: Share = 0.7

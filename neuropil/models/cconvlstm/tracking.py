@@ -12,37 +12,45 @@ from neuropil.metrics.overlaps import count_overlaps
 
 Corner = tuple[int, int]
 Follow = Callable[[Sequence[int], Sequence[Corner], np.ndarray], np.ndarray]
-"""From a clip's sections, its windows' corners and their masks (window, slot, y, x) in the first
-section to probabilities (window, slot, section, y, x)."""
+"""Runs the network on a clip, and returns probabilities (window, slot, section, y, x).
+
+It takes the sections' indices, the windows' corners, and the first masks (window, slot, y, x).
+"""
 
 _BATCH = 2**18  # pixels of masks in one call
-_MINOR = 0.25  # of a profile's largest share of a cell; less is left to the windows around
+_MINOR = 0.25  # a window skips a profile whose area in its cell is below this share of its largest
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Each is centred on one cell of a grid, and is twice as wide, so that they overlap."""
+    """A tiling of sections into square windows of `width` pixels, for `slots` objects each.
+
+    Each window is centred on one cell of a grid and is twice as wide, so that windows overlap.
+    """
 
     width: int
     slots: int
 
     def pad(self, array: np.ndarray, reflect: bool = False) -> np.ndarray:
-        """(..., y, x), so that the windows cover it."""
+        """Pad (..., y, x) with zeros, or by mirroring, so that whole windows cover it."""
         cell, margin = self.width // 2, self.width // 4
         ends = [(margin, margin + -length % cell) for length in array.shape[-2:]]
         widths = [(0, 0)] * (array.ndim - 2) + ends
         return np.pad(array, widths, "symmetric") if reflect else np.pad(array, widths)
 
     def unpad(self, array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+        """Undo `pad`, given the array's original `shape`."""
         return array[..., self.width // 4 :, self.width // 4 :][..., : shape[-2], : shape[-1]]
 
     def cut(self, array: np.ndarray, corner: Corner) -> np.ndarray:
+        """Return a view of the window at a (y, x) corner of a padded (..., y, x) array."""
         return array[..., corner[0] :, corner[1] :][..., : self.width, : self.width]
 
     def groups(self, seeds: np.ndarray) -> Iterator[tuple[list[Corner], np.ndarray]]:
-        """Batches of corners, and of the ids (window, slot) in a padded section that each follows.
+        """Assign the seeds of a padded (y, x) section to windows, and yield those in batches.
 
-        A large profile is in several windows, and a crowded window comes several times.
+        A batch is the windows' corners and their seeds' ids (window, slot). A large profile is in
+        several windows, and a window with more seeds than slots comes several times.
         """
         cell, margin = self.width // 2, self.width // 4
         y, x = (np.indices(seeds.shape) - margin) // cell
@@ -67,14 +75,14 @@ class Windows:
 
 @dataclass(frozen=True)
 class Tracks:
-    """What the masks that were started from each region say of the others."""
+    """The result of tracking: 2D regions, and the votes on which of them are one object."""
 
     regions: np.ndarray
     """(z, y, x): the 2D watershed, with ids from 1."""
-    claimants: np.ndarray
-    """(z, y, x): the region whose mask is surest of each voxel, or its own if none is sure."""
-    favour: sparse.csr_array
-    """(source, target): the votes for their being one object."""
+    owners: np.ndarray
+    """(z, y, x): the region whose mask is most probable at each voxel, or its own if none is."""
+    votes_for: sparse.csr_array
+    """(source, target): the votes for two regions being one object."""
     votes: sparse.csr_array
     """(source, target): all votes, for and against."""
 
@@ -87,43 +95,51 @@ def track(
     clip: int,
     given: int | None = None,
 ) -> Tracks:
-    """Sweep down the sections, and then up. `seeds` are the regions without their membranes.
+    """Track all regions through a stack, in one sweep down the sections and one up.
 
     A clip starts from each region that no running clip will carry on: a new object, a branch that
-    was missed, or one whose clip or mask ends there. So do all those in the `given` section.
+    was missed, or one whose clip or mask ends there.
+
+    Args:
+        regions: (z, y, x) ids of the 2D watershed, unique across sections.
+        seeds: the same ids, with 0 on membranes.
+        follow: runs the network.
+        windows: how sections are tiled.
+        clip: the number of sections in a clip.
+        given: a section that the user labelled. A clip starts from each of its regions.
     """
-    tally, depth = _Tally(windows, windows.pad(seeds), int(regions.max()) + 1), len(regions)
+    counter, depth = _VoteCounter(windows, windows.pad(seeds), int(regions.max()) + 1), len(regions)
     for order in (range(depth), range(depth)[::-1]):
-        tally.carried[:] = False
+        counter.carried[:] = False
         for index, z in enumerate(tqdm(order[:-1], "Sections", leave=False, disable=None)):
-            sections, section = order[index : index + clip], tally.seeds[z]
-            carried = np.bincount(section.ravel(), tally.carried[z].ravel() & (z != given))
+            sections, section = order[index : index + clip], counter.seeds[z]
+            carried = np.bincount(section.ravel(), counter.carried[z].ravel() & (z != given))
             is_free = 2 * carried < np.bincount(section.ravel())
             for corners, ids in windows.groups(section * is_free[section]):
                 seen = np.stack([windows.cut(section, corner) for corner in corners])
                 masks = follow(sections, corners, seen[:, None] == ids[..., None, None])
                 for each in zip(corners, ids, masks, strict=True):
-                    tally.vote(sections, *each)
-                    tally.paint(sections, *each)
-    claimants = windows.unpad(tally.claimants, regions.shape)
-    claimants = np.where(claimants != 0, claimants, regions)
+                    counter.vote(sections, *each)
+                    counter.paint(sections, *each)
+    owners = windows.unpad(counter.owners, regions.shape)
+    owners = np.where(owners != 0, owners, regions)
     if given is not None:
-        claimants[given] = regions[given]
-    return Tracks(regions, claimants, *tally.matrices())
+        owners[given] = regions[given]
+    return Tracks(regions, owners, *counter.matrices())
 
 
-class _Tally:
-    """Takes one window's masks (slot, section, y, x) at a time, with the ids of their seeds."""
+class _VoteCounter:
+    """Accumulates votes from one window's masks (slot, section, y, x) and seed ids at a time."""
 
     def __init__(self, windows: Windows, seeds: np.ndarray, count: int) -> None:
         self.cut, self.seeds, self.count = windows.cut, seeds, count
         self.carried = np.zeros(seeds.shape, bool)
-        self.claimants = np.zeros_like(seeds)
-        self.certainty = np.full(seeds.shape, 0.5, np.float32)
+        self.owners = np.zeros_like(seeds)
+        self.confidence = np.full(seeds.shape, 0.5, np.float32)
         self.rows = [np.zeros((4, 0))]
 
     def vote(self, clip: Sequence[int], corner: Corner, ids: np.ndarray, masks: np.ndarray) -> None:
-        """A mask has a vote where it is or was a section ago, and is for what it covers."""
+        """Count each mask's votes: for the profiles that it covers, against those it has left."""
         seen = self.cut(self.seeds, corner)[list(clip)].ravel()
         targets, index, areas = np.unique(seen, return_inverse=True, return_counts=True)
         members = sparse.csr_array(
@@ -140,15 +156,15 @@ class _Tally:
     def paint(
         self, clip: Sequence[int], corner: Corner, ids: np.ndarray, masks: np.ndarray
     ) -> None:
-        """Where masks overlap, the surest has the voxel."""
-        sure = masks > 0.5
+        """Give each voxel to the most probable mask, and mark those whose mask continues."""
+        inside = masks > 0.5
         for step, z in enumerate(clip[1:], start=1):
-            certainty, best = self.cut(self.certainty[z], corner), masks[:, step].max(axis=0)
-            owners = ids[masks[:, step].argmax(axis=0)]
-            np.copyto(self.cut(self.claimants[z], corner), owners, where=best > certainty)
-            np.maximum(certainty, best, out=certainty)
-            lasting = sure[:, step + 1 : step + 2].any(axis=(1, 2, 3))
-            self.cut(self.carried[z], corner)[:] |= sure[lasting, step].any(axis=0)
+            confidence, best = self.cut(self.confidence[z], corner), masks[:, step].max(axis=0)
+            winners = ids[masks[:, step].argmax(axis=0)]
+            np.copyto(self.cut(self.owners[z], corner), winners, where=best > confidence)
+            np.maximum(confidence, best, out=confidence)
+            lasting = inside[:, step + 1 : step + 2].any(axis=(1, 2, 3))
+            self.cut(self.carried[z], corner)[:] |= inside[lasting, step].any(axis=0)
 
     def matrices(self) -> list[sparse.csr_array]:
         source, target, *columns = np.concatenate(self.rows, axis=1)

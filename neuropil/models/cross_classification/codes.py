@@ -10,7 +10,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Codebook:
-    """Labels count from 1, and so do colours. Label 0 is colour 0 in every digit."""
+    """A code that gives each object a word of `alphabet` colours (the paper's section 2).
+
+    Labels count from 1, and so do colours. Label 0 is colour 0 in every digit.
+    """
 
     words: np.ndarray
     """uint8 (label, digit)."""
@@ -18,7 +21,7 @@ class Codebook:
 
     @classmethod
     def draw(cls, count: int, alphabet: int, distance: int, rng: np.random.Generator) -> "Codebook":
-        """Random words for `count` labels, any two of which differ in `distance` digits or more."""
+        """Draw random words for `count` labels, any two differing in at least `distance` digits."""
         digits = 1
         while alphabet**digits < count or len(lexicode(alphabet, digits, distance)) < count:
             digits += 1
@@ -28,28 +31,32 @@ class Codebook:
         return cls(words, alphabet)
 
     def encode(self, labels: np.ndarray) -> np.ndarray:
-        """One colouring for each digit: (digit, ...)."""
+        """Turn labels of any shape into colours (digit, ...): one colouring for each digit."""
         return self.words.T[:, labels]
 
-    def look_up(self, colours: np.ndarray) -> np.ndarray:
-        """The paper's decoding of (digit, ...): the label with just that word, or else 0."""
+    def decode_exact(self, colours: np.ndarray) -> np.ndarray:
+        """Turn colours (digit, ...) into labels as the paper does, with 0 where no word matches."""
         places = (self.alphabet + 1) ** np.arange(len(colours))
         known, seen = self.words @ places, np.tensordot(places, colours, 1)
         order = np.argsort(known)
         labels = order[np.searchsorted(known, seen, sorter=order).clip(max=len(known) - 1)]
         return np.where(known[labels] == seen, labels, 0)
 
-    def likeliest(self, logits: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        """Of the candidate labels, the most probable by the logits (digit, colour, ...)."""
+    def decode_most_likely(self, logits: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """Choose at each pixel the most probable of the `candidates`, a 1D array of labels.
+
+        `logits` are (digit, colour, ...), and the result is (...).
+        """
         chosen = np.eye(self.alphabet + 1, dtype=np.float32)[self.words[candidates]]
         return candidates[np.tensordot(logits, chosen, ((0, 1), (1, 2))).argmax(axis=-1)]
 
 
 @cache
 def lexicode(alphabet: int, digits: int, distance: int) -> np.ndarray:
-    """Count upwards, and keep each number that is far enough from all those kept.
+    """List the words of the lexicographic code with this Hamming `distance`, as integers.
 
-    With 2 or 4 colours this gives the parity and Hamming codes (Conway and Sloane 1986).
+    It counts upwards in base `alphabet`, and keeps each number that is far enough from all those
+    kept. With 2 or 4 colours this gives the parity and Hamming codes (Conway and Sloane 1986).
     """
     places = [alphabet**digit for digit in range(digits)]
     changes = list(itertools.combinations(places, min(distance - 1, digits)))

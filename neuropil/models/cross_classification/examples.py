@@ -1,4 +1,4 @@
-"""Seeds in the middle section of a patch, and where each should be carried."""
+"""Training examples: seeds in a patch's middle section, and their objects in the others."""
 
 import zlib
 
@@ -14,7 +14,15 @@ _SMALLEST = 25  # pixels; a smaller profile weighs no more than one of this area
 
 
 def transfer_example(patch: Patch, raw_share: float) -> Example:
-    """Seeds are numbered, not yet coloured. In `raw_share` of the patches, as for tracking."""
+    """Make a training example from a patch of 2W + 1 sections. Seeds are not yet coloured.
+
+    With probability `raw_share`, the seeds are true profiles and the border cue is blank, as in
+    tracking. Otherwise they are drawn from the cue.
+
+    Returns:
+        `sections` (2W + 1, 2, y, x) of image and cue, `seeds` (y, x), and `targets` and `weights`
+        (side, step, y, x). Side 0 is the sections after the middle one.
+    """
     assert patch.cue is not None
     rng, middle = np.random.default_rng(zlib.crc32(patch.image.data)), len(patch.image) // 2
     truth = bic.segmentation.relabel_sequential(patch.labels * patch.mask)[0].astype(np.int64)
@@ -29,15 +37,24 @@ def transfer_example(patch: Patch, raw_share: float) -> Example:
     return {
         "sections": np.stack([patch.image, cue], axis=1),
         "seeds": seeds,
-        "targets": carried(seeds, truth[middle], truth[others]),
+        "targets": transfer_targets(seeds, truth[middle], truth[others]),
         "weights": known * _weights(truth)[others],
     }
 
 
-def carried(seeds: np.ndarray, source: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """For each pixel of (..., y, x), the nearest seed on its object in `source`, or 0.
+def transfer_targets(seeds: np.ndarray, source: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Compute the seed that a perfect transfer would give to each pixel of other sections.
 
-    A seed is on an object if they share half of the smaller.
+    A seed lies on an object if they share half of the smaller one's area. If several lie on one
+    object, each pixel gets the nearest.
+
+    Args:
+        seeds: (y, x) seed ids in the source section.
+        source: (y, x) true ids in that section.
+        targets: (..., y, x) true ids in the other sections.
+
+    Returns:
+        Seed ids of the shape of `targets`, with 0 for objects that have no seed.
     """
     shared = np.zeros((max(source.max(), targets.max()) + 1, seeds.max() + 1), np.int64)
     np.add.at(shared, (source, seeds), 1)
@@ -53,6 +70,6 @@ def carried(seeds: np.ndarray, source: np.ndarray, targets: np.ndarray) -> np.nd
 
 
 def _weights(truth: np.ndarray) -> np.ndarray:
-    """Thin neurites hold a neuron together, so a profile weighs by the root of its area."""
+    """Weigh pixels so that a profile counts by the root of its area, which helps thin ones."""
     areas = np.stack([np.bincount(section.ravel())[section] for section in truth])
     return np.maximum(areas, _SMALLEST).astype(np.float32) ** -0.5

@@ -13,35 +13,38 @@ from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.cross_classification.settings import Linkage
 from neuropil.models.cross_classification.transfer import Transfer
 
-_DOUBT = 0.25  # votes against each link, for each pixel of its smaller seed
+_PRIOR_COUNT = 0.25  # votes against each link, for each pixel of its smaller seed
 
 
 @dataclass(frozen=True)
 class Links:
-    """Counts of pixels, as matrices of (source seed, target seed)."""
+    """The overlaps of transferred seeds, as pixel counts in (source seed, target seed) matrices."""
 
     regions: np.ndarray
     """(z, y, x): the seeds, grown until they meet."""
     areas: np.ndarray
-    taken: sparse.csr_array
-    """In the target, those that the network gave to the source."""
-    refused: sparse.csr_array
-    """In the target, those that lie over the source and were not given to it."""
+    transferred: sparse.csr_array
+    """The pixels of the target that the network gave to the source."""
+    rejected: sparse.csr_array
+    """The pixels of the target that lie over the source's region, and were not given to it."""
 
     @classmethod
     def of(
         cls, sections: np.ndarray, regions: np.ndarray, seeds: np.ndarray, transfer: Transfer
     ) -> "Links":
-        """`sections` has W more at each end than the seeds have."""
+        """Transfer each section's seeds to the W sections on either side, and count the overlaps.
+
+        `regions` and `seeds` are (z, y, x) ids, and `sections` is (z + 2W, 2, y, x).
+        """
         count, window = int(regions.max()) + 1, (len(sections) - len(seeds)) // 2
-        taken, refused = [np.zeros((0, 3), np.uint64)], [np.zeros((0, 3), np.uint64)]
+        transferred, rejected = [np.zeros((0, 3), np.uint64)], [np.zeros((0, 3), np.uint64)]
         for z in tqdm(range(len(seeds)), "Sections", leave=False, disable=None):
             moved = transfer(sections[z : z + 2 * window + 1], seeds[z], 2)
             for side, step in np.ndindex(2, window):
                 if 0 <= (other := z + (1, -1)[side] * (step + 1)) < len(seeds):
                     target, given = seeds[other], moved[side, step]
-                    taken.append(count_overlaps(target, given))
-                    refused.append(count_overlaps(target, regions[z] * (given != regions[z])))
+                    transferred.append(count_overlaps(target, given))
+                    rejected.append(count_overlaps(target, regions[z] * (given != regions[z])))
 
         def matrix(tables: list[np.ndarray]) -> sparse.csr_array:
             rows = np.concatenate(tables).astype(np.int64)
@@ -49,28 +52,31 @@ class Links:
             return sparse.csr_array((pixels, (source, target)), (count, count))
 
         areas = np.bincount(seeds.ravel(), minlength=count)
-        return cls(regions, areas, matrix(taken), matrix(refused))
+        return cls(regions, areas, matrix(transferred), matrix(rejected))
 
     def single_linkage(self) -> MergeTree:
-        """The paper's rule: one transfer that covers enough of a seed merges the two."""
-        edges = self.taken.tocoo()
+        """Rank merges by the fraction of a seed that one transfer covers, as the paper does."""
+        edges = self.transferred.tocoo()
         shares = edges.data / self.areas[edges.col]
         order = np.argsort(-shares, kind="stable")
         return MergeTree(len(self.areas), np.stack(edges.coords, axis=1)[order], shares[order])
 
     def mean_linkage(self) -> MergeTree:
-        """Two clusters merge by the share of all votes between them that are in favour."""
-        favour = self.taken + self.taken.T
-        votes = sparse.triu(favour + self.refused + self.refused.T).tocoo()
+        """Rank merges by the fraction of all votes between two clusters that are in favour."""
+        votes_for = self.transferred + self.transferred.T
+        votes = sparse.triu(votes_for + self.rejected + self.rejected.T).tocoo()
         if not votes.nnz:
             return self.single_linkage()
         edges = np.stack(votes.coords, axis=1).astype(np.int64)
-        total = votes.data + 2 * _DOUBT * self.areas[edges].min(axis=1)
-        graph = RegionGraph(len(self.areas), edges, total, favour[votes.coords], np.zeros(0))
+        total = votes.data + 2 * _PRIOR_COUNT * self.areas[edges].min(axis=1)
+        graph = RegionGraph(len(self.areas), edges, total, votes_for[votes.coords], np.zeros(0))
         return agglomerate(graph)
 
     def labels(self, linkage: Linkage, threshold: float, orphan_voxels: int) -> np.ndarray:
-        """Objects with ids from 1. Those left too small then join along their best link."""
+        """Merge the regions whose linkage exceeds `threshold`, and return (z, y, x) ids from 1.
+
+        Objects below `orphan_voxels` then join along their best link.
+        """
         links = self.single_linkage()
         clusters = (links if linkage == "single" else self.mean_linkage()).cut(threshold)
         graph = BasinGraph(clusters[self.regions], clusters[links.pairs], links.scores)

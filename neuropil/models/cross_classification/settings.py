@@ -13,7 +13,7 @@ Linkage = Literal["mean", "single"]
 
 @dataclass(frozen=True)
 class CrossSettings:
-    """Lengths are pixels at the model's scale. docs/3c.md explains each."""
+    """The options of 3C. Lengths are pixels at the model's scale. docs/3c.md explains each."""
 
     mode: Literal["agglomerate", "stream", "track"] | None = None
     """By default `track` if `seeds` are given, and else `agglomerate`."""

@@ -12,21 +12,25 @@ _MAJORITY = 0.5
 
 
 class Forecast:
-    """What the last W sections say of the next one."""
+    """Predicts the ids of the next section from the transfers of the last W sections."""
 
     def __init__(self, transfer: Transfer) -> None:
         self.transfer, self.transfers = transfer, deque[np.ndarray]()
         self.present: np.ndarray = np.zeros(0, np.uint64)
 
     def add(self, sections: np.ndarray, ids: np.ndarray) -> None:
-        """The ids in the middle one of `sections` are final."""
+        """Transfer the final (y, x) `ids` of the middle of `sections` (2W + 1, 2, y, x) ahead."""
         self.transfers.appendleft(self.transfer(sections, ids, 1)[0])
         if len(self.transfers) > len(sections) // 2:
             self.transfers.pop()
         self.present = np.unique(ids)
 
     def next_ids(self) -> np.ndarray:
-        """Older sections speak only for objects that have since been lost, as in a damaged one."""
+        """Return the (y, x) ids predicted for the next section.
+
+        The latest transfer decides. Older ones only restore the objects that the last section
+        lacks, as after a damaged section.
+        """
         ids = self.transfers[0][0].copy()
         for age, moved in enumerate(list(self.transfers)[1:], start=1):
             lost = (moved[age] != 0) & ~np.isin(moved[age], self.present)
@@ -37,7 +41,11 @@ class Forecast:
 def track(
     windows: Iterable[np.ndarray], ids: np.ndarray, transfer: Transfer
 ) -> Iterator[np.ndarray]:
-    """The given objects in the section after each window's middle one. They are in the first's."""
+    """Follow given objects through a stack, and yield their (y, x) ids in each further section.
+
+    `windows` are (2W + 1, 2, y, x), centred on one section after another. `ids` are the objects in
+    the middle section of the first.
+    """
     forecast = Forecast(transfer)
     for sections in windows:
         forecast.add(sections, ids)
@@ -45,7 +53,7 @@ def track(
 
 
 class Extension:
-    """Gives ids to 3D seeds: that of the object which is carried onto one, or else a new one."""
+    """Labels a stack slab by slab. A 3D seed gets the id transferred onto it, or a new one."""
 
     def __init__(self, transfer: Transfer) -> None:
         self.forecast, self.count = Forecast(transfer), 0
@@ -53,9 +61,13 @@ class Extension:
     def slab(
         self, sections: np.ndarray, regions: np.ndarray, seeds: np.ndarray, cores: np.ndarray
     ) -> Iterator[np.ndarray]:
-        """Ids for each section of `regions`. Those that lie on one of the 3D `cores` share one.
+        """Yield the (y, x) object ids of each section of the next slab.
 
-        `sections` has W more at each end.
+        Args:
+            sections: (z + 2W, 2, y, x) image and border cue.
+            regions: (z, y, x) ids of the 2D watershed.
+            seeds: the same ids, with 0 on membranes.
+            cores: (z, y, x) ids of 3D seeds. Regions that lie on the same one get the same id.
         """
         size, count = len(sections) - len(regions) + 1, int(regions.max()) + 1
         core = _majority(seeds, cores, count, 0).astype(np.int64)

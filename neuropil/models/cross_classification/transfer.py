@@ -22,7 +22,10 @@ _CELL = 32  # pixels that share their candidates
 
 
 class CrossClassifier:
-    """A `Transfer`. Each tile has its own codebook, so the digits follow the objects in view."""
+    """A `Transfer` that encodes seeds as colours, classifies each digit, and decodes the result.
+
+    Each tile has its own codebook, so the number of digits depends only on the objects in the tile.
+    """
 
     def __init__(self, classify: Classify, alphabet: int, settings: CrossSettings) -> None:
         self.classify, self.alphabet, self.settings = classify, alphabet, settings
@@ -43,12 +46,14 @@ class CrossClassifier:
         codebook = Codebook.draw(len(ids) - 1, self.alphabet, self.settings.distance, self.rng)
         logits = self.classify(sections, codebook.encode(labels), sides)
         if self.settings.decoding == "argmax":
-            return ids[codebook.look_up(logits.argmax(axis=1))]
+            return ids[codebook.decode_exact(logits.argmax(axis=1))]
         decoded, plane = np.empty(logits.shape[2:], seeds.dtype), Box.of((1, *seeds.shape))
         reach = self.settings.reach or max(seeds.shape)
         for cell in plane.blocks((1, _CELL, _CELL)):
             candidates = np.union1d(_cut(labels, cell.grow((0, reach, reach)) & plane), [0])
-            _cut(decoded, cell)[:] = ids[codebook.likeliest(_cut(logits, cell), candidates)]
+            _cut(decoded, cell)[:] = ids[
+                codebook.decode_most_likely(_cut(logits, cell), candidates)
+            ]
         return decoded
 
 

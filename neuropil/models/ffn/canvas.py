@@ -11,7 +11,10 @@ _CHUNK = 32
 
 
 class Canvas:
-    """Logits without bounds; NaN where none has been written. Only written chunks take memory."""
+    """A sparse, unbounded array of one object's mask logits, indexed by (z, y, x).
+
+    Voxels that were never written read as NaN. Only the chunks that were written take memory.
+    """
 
     def __init__(self) -> None:
         self.chunks: dict[Shape, np.ndarray] = {}
@@ -22,6 +25,7 @@ class Canvas:
         return np.nan if chunk is None else chunk[z % _CHUNK, y % _CHUNK, x % _CHUNK]
 
     def read(self, box: Box) -> np.ndarray:
+        """Return a float32 (z, y, x) copy of the logits in `box`, with NaN where unwritten."""
         logits = np.full(box.shape, np.nan, np.float32)
         for corner, in_chunk, in_box in _overlaps(box):
             if corner in self.chunks:
@@ -29,13 +33,14 @@ class Canvas:
         return logits
 
     def write(self, box: Box, logits: np.ndarray) -> None:
+        """Store (z, y, x) `logits`, which have the shape of `box`."""
         for corner, in_chunk, in_box in _overlaps(box):
             if corner not in self.chunks:
                 self.chunks[corner] = np.full((_CHUNK,) * 3, np.nan, np.float32)
             self.chunks[corner][in_chunk] = logits[in_box]
 
     def pieces(self, within: Box) -> Iterator[tuple[Box, np.ndarray]]:
-        """Boxes that hold all that was written `within`, each with its logits."""
+        """Yield the part of each written chunk that lies `within`, as a box and its logits."""
         for corner, chunk in self.chunks.items():
             whole = Box.of(chunk.shape, corner)
             if min((part := whole & within).shape):
@@ -53,5 +58,9 @@ def _overlaps(box: Box) -> Iterator[tuple]:
 
 
 def apply_split_bias(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """A voxel that was once written as outside the object can only fall further."""
+    """Keep a voxel that was predicted as background from rising again (section 3.2).
+
+    `old` and `new` are logits of one shape. The result is `new`, except where `old` is negative and
+    lower. NaN in `old` marks a voxel that was never predicted.
+    """
     return np.where((old < 0) & (new > old), old, new)

@@ -18,12 +18,18 @@ Policy = Literal["fixed", "face_maxima"]
 
 
 def example_shape(view: FieldOfView, policy: Policy) -> Shape:
+    """Return the (z, y, x) size in voxels of a training example that has room for the moves."""
     moves = 1 if policy == "fixed" else 2
     return as_shape(n + 2 * moves * d for n, d in zip(view.size, view.deltas, strict=True))
 
 
 class Episode:
-    """An example and its canvas. `box` is the current field of view, and None at the end."""
+    """The moves of the field of view over one training example, and the mask that they build.
+
+    `example` holds (z, y, x) tensors, as `central_object` makes them. The mask starts at the
+    probability `pad_value`, with a seed at its centre. `box` is the current field of view, or None
+    after the last move.
+    """
 
     def __init__(
         self,
@@ -41,13 +47,16 @@ class Episode:
         self.box: Box | None = view.at(next(self._positions))
 
     def field(self) -> dict[str, Tensor]:
-        """The example and the `mask` in the current field of view."""
+        """Crop the example to the current field of view, and add the logits there as `mask`."""
         assert self.box
         mask = torch.from_numpy(self.canvas[self.box.slices]).to(self.example["image"].device)
         return {name: part[self.box.slices] for name, part in self.example.items()} | {"mask": mask}
 
     def move_on(self, logits: np.ndarray) -> None:
-        """Training writes the network's output as it is, without the split bias."""
+        """Write the (z, y, x) logits predicted for the current field of view, and go to the next.
+
+        Training writes the network's output as it is, without the split bias.
+        """
         assert self.box
         self.canvas[self.box.slices] = logits
         position = next(self._positions, None)

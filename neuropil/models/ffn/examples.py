@@ -1,4 +1,4 @@
-"""Training examples, balanced by the share of them that their object fills (section 3.3)."""
+"""Training examples, balanced by the fraction that their object fills (section 3.3)."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,11 @@ CLASS_LIMITS = (0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.075, *(n / 10 for n in ran
 
 
 class BalancedCentres:
-    """Picks a class of active fraction, and then any labelled voxel of that class."""
+    """Samples the centres of training examples, so that thin and thick objects are equally common.
+
+    Labelled voxels are binned by their active fraction in an example of `shape` voxels. A call
+    draws a bin and then a voxel of it, and returns the stack's index and the (z, y, x) voxel.
+    """
 
     def __init__(self, stacks: Sequence[Patch], shape: Shape) -> None:
         self.shapes = [stack.labels.shape for stack in stacks]
@@ -33,7 +37,7 @@ class BalancedCentres:
 
 
 def _classes(stack: Patch, radius: np.ndarray) -> np.ndarray:
-    """Each voxel's class; -1 if it is never a centre."""
+    """Return each voxel's bin of active fraction, or -1 if it may not be a centre."""
     usable, whole = stack.mask & (stack.labels != 0), Box.of(stack.labels.shape)
     # Examples stay inside a stack, unless it is too thin or labelled at its faces alone.
     inner = np.zeros_like(usable)
@@ -45,7 +49,15 @@ def _classes(stack: Patch, radius: np.ndarray) -> np.ndarray:
 
 
 def active_fractions(labels: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """The share of the box around each labelled voxel that has its label."""
+    """Compute, for each labelled voxel, the fraction of the box around it that has its label.
+
+    Args:
+        labels: (z, y, x) ids.
+        radius: the box reaches this many voxels to each side along z, y and x.
+
+    Returns:
+        (z, y, x) fractions, with 0 for background.
+    """
     numbers, counts = numbered(labels)[1], np.zeros(labels.shape, np.int32)
     for number, bounds in enumerate(ndimage.find_objects(numbers), start=1):
         _count_in_boxes(numbers[bounds] == number, radius, counts[bounds])
@@ -73,5 +85,10 @@ def _count_in_boxes(inside: np.ndarray, radius: np.ndarray, counts: np.ndarray) 
 
 
 def central_object(patch: Patch) -> Example:
+    """Make the training example whose target is the object at the patch's centre.
+
+    It holds `image`, the object's mask `inside`, and `known`, which is true where the labels are
+    valid. Each is (z, y, x).
+    """
     own = patch.labels[tuple(n // 2 for n in patch.labels.shape)]
     return {"image": patch.image, "inside": (patch.labels == own) & (own != 0), "known": patch.mask}

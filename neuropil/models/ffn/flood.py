@@ -11,14 +11,18 @@ from neuropil.models.ffn.settings import FloodSettings, logit
 from neuropil.volumes import Box, Shape
 
 Predict = Callable[[Sequence[Box], np.ndarray], np.ndarray]
-"""From fields of view and their mask logits (batch, z, y, x) to new logits."""
+"""Maps a batch of fields of view and their mask logits (batch, z, y, x) to updated logits."""
 
-_SURE = logit(0.8)
+_CONFIDENT = logit(0.8)
 
 
 @dataclass
 class FloodContext:
-    """An image as floods see it: through a network."""
+    """What all floods of one image share: the network, the geometry and the settings.
+
+    `shape` is that of the padded image, and all boxes and positions are in its voxels. `batch` is
+    the number of floods in one call of `predict`. `calls` counts the fields of view so far.
+    """
 
     predict: Predict
     shape: Shape
@@ -38,7 +42,7 @@ class FloodContext:
         self.positions = self.core & self.view.positions_in(Box.of(self.shape))
 
     def advance(self, floods: Sequence["Flood"]) -> None:
-        """Take each flood one step on, in one call of the network. None may have ended."""
+        """Move each flood by one step, in one call of the network. Each must have a step left."""
         steps = []
         for flood in floods:
             position = flood.next_position()
@@ -59,16 +63,24 @@ class FloodContext:
         self.calls += len(steps)
 
     def _is_settled(self, logits: np.ndarray) -> bool:
-        """Whether so few voxels are unwritten or in doubt that a call would change little."""
+        """Tell whether so few voxels are unwritten or uncertain that the call can be skipped."""
         limit = self.settings.skip_settled
-        return limit > 0 and 1 - int(np.count_nonzero(abs(logits) >= _SURE)) / logits.size < limit
+        return (
+            limit > 0 and 1 - int(np.count_nonzero(abs(logits) >= _CONFIDENT)) / logits.size < limit
+        )
 
 
 class Flood:
-    """One object's mask, and the places that its field of view has yet to visit."""
+    """One growing object: its mask, and the positions that its field of view has yet to visit.
+
+    Args:
+        scene: the image's `FloodContext`.
+        seed: the (z, y, x) voxel that it starts from.
+        is_free: tells whether the field of view may move to a voxel.
+    """
 
     def __init__(self, scene: FloodContext, seed: Shape, is_free: Callable[[Shape], bool]) -> None:
-        self.scene, self.seed, self.is_free = scene, seed, is_free
+        self.context, self.seed, self.is_free = scene, seed, is_free
         self.threshold = np.float32(logit(scene.settings.move_threshold))
         self.canvas, self.queue = Canvas(), MoveQueue(seed, scene.view.deltas)
         self.canvas.write(
@@ -81,31 +93,35 @@ class Flood:
 
     @property
     def holds_seed(self) -> bool:
-        """A flood that disowns its own seed has wandered into another object."""
-        settings = self.scene.settings
+        """Whether the seed is still in the mask. If not, the flood has left its object."""
+        settings = self.context.settings
         needed = np.float32(logit(settings.seed_threshold or settings.move_threshold))
         return bool(self.canvas[self.seed] >= needed)
 
     def next_position(self) -> Shape | None:
-        """Where the next step will be; None once the flood has ended."""
+        """Return the (z, y, x) centre of the next field of view, or None if the flood has ended."""
         return self.queue.peek(self._is_valid) if self.holds_seed else None
 
     def _is_valid(self, position: Shape) -> bool:
-        if not (position in self.scene.positions and self.canvas[position] >= self.threshold):
+        if not (position in self.context.positions and self.canvas[position] >= self.threshold):
             return False
         if not (free := self.is_free(position)):
             self.blocked.append(position)
         return free
 
     def update(self, position: Shape, old: np.ndarray, new: np.ndarray) -> None:
-        view, settings = self.scene.view, self.scene.settings
+        """Write the prediction at `position` to the mask, and queue the moves that it allows.
+
+        `old` and `new` are the (z, y, x) logits of the field of view before and after the network.
+        """
+        view, settings = self.context.view, self.context.settings
         self.path.append(position)
-        self.deleted.append(int(np.count_nonzero((old >= _SURE) & (new < 0))))
+        self.deleted.append(int(np.count_nonzero((old >= _CONFIDENT) & (new < 0))))
         active = np.count_nonzero(new >= self.threshold) / new.size
         if settings.split_bias and active > settings.split_bias_share:
             new = apply_split_bias(old, new)
         self.canvas.write(box := view.at(position), new)
-        if (real := box & self.scene.core) != box:  # a face's one move must not go to the padding
+        if (real := box & self.context.core) != box:  # a face's one move must not go to the padding
             part = new[real.relative_to(box).slices]
             new = np.pad(part, real.padding_to(box), constant_values=-np.inf)
         moves = face_maxima(new, box, position, view.deltas, float(self.threshold))

@@ -1,4 +1,4 @@
-"""From a block to labels, for any network that extends a mask."""
+"""Flood-filling inference on a block, for any network that extends a mask."""
 
 import logging
 from abc import abstractmethod
@@ -25,6 +25,8 @@ _GPU_BATCH = 32
 
 
 class FloodFiller(Segmenter):
+    """The base of models that segment by flood filling. A subclass supplies `encode`."""
+
     maps = ("calls",)
     settings: FloodSettings
     view: FieldOfView
@@ -33,7 +35,11 @@ class FloodFiller(Segmenter):
 
     @abstractmethod
     def encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
-        """The network as it sees this image, and the seeds in its `core`, in order."""
+        """Prepare the network for a normalised (z, y, x) image, and find the seeds in its `core`.
+
+        Returns:
+            The function that updates masks in this image, and (z, y, x) seeds in flooding order.
+        """
 
     @property
     def context(self) -> Shape:
@@ -41,11 +47,18 @@ class FloodFiller(Segmenter):
 
     @property
     def containment(self) -> float:
-        """Where one block's floods miss an object, its neighbours leak or are filled into it."""
+        """Segments of neighbouring blocks are joined if they overlap by more than this fraction.
+
+        It is high because an object that one block misses is taken by its neighbours there, by
+        leaking or by filling.
+        """
         return 0.8
 
-    def scene(self, block: Block) -> tuple[FloodContext, list[Shape]]:
-        """The block, padded with real tissue as far as there is any, and its seeds."""
+    def flood_context(self, block: Block) -> tuple[FloodContext, list[Shape]]:
+        """Pad the block, and return its context and its seeds, in voxels of the padded image.
+
+        The padding is real tissue where the block has any, and mirrored beyond that.
+        """
         settings, given = self.settings, self._given_seeds(block)
         # Without padding, a flood could never move along an axis this short.
         thin = np.less(block.core.shape, np.add(self.view.size, self.view.deltas))
@@ -78,18 +91,20 @@ class FloodFiller(Segmenter):
             raise UserError(
                 f"Make agglomeration_radius at least {least.tolist()}, to allow a move."
             )
-        scene, seeds = self.scene(block)
+        context, seeds = self.flood_context(block)
         settings, voxel_size = self.settings, self.preprocessing.model_voxel_size
-        flooded = segment_all(scene, seeds)
+        flooded = segment_all(context, seeds)
         if settings.seeds is not None and (lost := sum(not flooded.labels[s] for s in seeds)):
             log.warning(
                 "No object grew from %d of the %d seeds. Move them off membranes.", lost, len(seeds)
             )
-        labels = consensus(scene, flooded) if settings.consensus else flooded.labels
+        labels = consensus(context, flooded) if settings.consensus else flooded.labels
         if settings.agglomerate:
-            labels = agglomerate(scene, labels, voxel_size)
-        labels = labels[scene.core.slices]
+            labels = agglomerate(context, labels, voxel_size)
+        labels = labels[context.core.slices]
         if settings.fills:
             labels = nearest_segments(labels, voxel_size)[0]
-        log.info("Flooded %d objects in %d network calls", len(flooded.objects), scene.calls)
-        return Segmentation(labels.astype(np.uint64), {"calls": scene.call_map[scene.core.slices]})
+        log.info("Flooded %d objects in %d network calls", len(flooded.objects), context.calls)
+        return Segmentation(
+            labels.astype(np.uint64), {"calls": context.call_map[context.core.slices]}
+        )

@@ -15,20 +15,23 @@ from torch import Tensor, nn
 
 from neuropil.models.ffn.network import ResidualStack, as_channels
 
-_HEADROOM = 1.15  # over the largest activation seen, for tissue that was not
+_HEADROOM = 1.15  # over the largest activation seen, to allow for tissue unlike the calibration's
 _ONES = [1, 1, 1]
 
 Ranges = dict[nn.Module, Tensor]
 
 
 def has_int8() -> bool:
-    """Without VNNI, oneDNN's 8-bit sums saturate, and are hardly faster."""
+    """Tell whether this CPU has VNNI. Without it, 8-bit sums saturate and are hardly faster."""
     return torch.cpu._is_vnni_supported() and hasattr(torch.ops.onednn, "qconv_pointwise")
 
 
 @contextmanager
 def recording_ranges(network: ResidualStack) -> Iterator[Ranges]:
-    """Collects the largest value that enters each channel of each convolution."""
+    """Record, for calibration, the largest input of each convolution while the block runs.
+
+    Yields a mapping from each layer to its (channel,) maxima, which fills as the network is called.
+    """
     ranges: Ranges = {}
 
     def record(layer: nn.Module, inputs: tuple[Tensor]) -> None:
@@ -45,19 +48,23 @@ def recording_ranges(network: ResidualStack) -> Iterator[Ranges]:
 
 
 class Int8Stack:
-    """Computes what `network` does. Each channel has its own unit, folded into the weights."""
+    """A quantised copy of `network`, calibrated with the `ranges` from `recording_ranges`.
+
+    A call maps an image and mask logits, each (batch, z, y, x), to new logits. Each input channel
+    has its own quantisation scale, which is folded into the weights.
+    """
 
     def __init__(self, network: ResidualStack, ranges: Ranges) -> None:
-        def unit(layer: nn.Module) -> Tensor:
+        def scale(layer: nn.Module) -> Tensor:
             return ranges[layer].clamp(min=1e-6) * _HEADROOM / 255
 
         first = network.first
         self.stem, self.head = first.a, network.head
-        self.stages = [(1 / unit(first.b).numpy(), [_convolution(first.b, unit(first.b))])]
+        self.stages = [(1 / scale(first.b).numpy(), [_convolution(first.b, scale(first.b))])]
         for module in network.rest:
             a, b = module.get_submodule("a"), module.get_submodule("b")
-            pair = [_convolution(a, unit(a), unit(b)), _convolution(b, unit(b))]
-            self.stages.append((1 / unit(a).numpy(), pair))
+            pair = [_convolution(a, scale(a), scale(b)), _convolution(b, scale(b))]
+            self.stages.append((1 / scale(a).numpy(), pair))
 
     def __call__(self, image: Tensor, mask: Tensor) -> Tensor:
         with torch.autocast("cpu", enabled=False):
@@ -74,17 +81,17 @@ class Int8Stack:
 
 
 def _convolution(
-    layer: Any, input_unit: Tensor, output_unit: Tensor | None = None
+    layer: Any, input_scale: Tensor, output_scale: Tensor | None = None
 ) -> Callable[[Tensor], Tensor]:
-    """From uint8 to float32; or with `output_unit` to uint8, whose floor at 0 is the ReLU."""
-    weight, bias = layer.weight.detach() * input_unit.view(-1, 1, 1, 1), layer.bias.detach()
+    """Quantise a layer. It maps uint8 to float32, or with `output_scale` to uint8 after a ReLU."""
+    weight, bias = layer.weight.detach() * input_scale.view(-1, 1, 1, 1), layer.bias.detach()
     scales = weight.abs().amax(dim=(1, 2, 3, 4)).clamp(min=1e-20) / 127
     codes = (weight / scales.view(-1, 1, 1, 1, 1)).round().to(torch.int8).contiguous()
-    if output_unit is not None:
-        scales, bias = scales / output_unit, bias / output_unit
+    if output_scale is not None:
+        scales, bias = scales / output_scale, bias / output_scale
     geometry = (_ONES, _ONES, _ONES, 1)  # stride, padding, dilation, groups
     packed = torch.ops.onednn.qconv_prepack(codes, scales, 1.0, 0, *geometry, None)
-    dtype = torch.float32 if output_unit is None else None
+    dtype = torch.float32 if output_scale is None else None
     weights = (packed, scales, torch.zeros(len(scales), dtype=torch.long), bias)
     return lambda x: torch.ops.onednn.qconv_pointwise(
         x, 1.0, 0, *weights, *geometry, 1.0, 0, dtype, "none", [], ""

@@ -13,11 +13,13 @@ from neuropil.volumes.geometry import as_shape
 
 @dataclass(frozen=True)
 class FieldOfView:
+    """The size of the network's input and the length of its moves, in (z, y, x) voxels."""
+
     size: Shape
     deltas: Shape
     """The length of a move along each axis; 0 for none."""
     stride: Shape = (1, 1, 1)
-    """Its corner lies on a multiple of this."""
+    """The corner of a field of view is rounded down to a multiple of this."""
 
     def __post_init__(self) -> None:
         if not all(0 <= d <= n - n // 2 - s for n, d, s in zip(*vars(self).values(), strict=True)):
@@ -27,11 +29,15 @@ class FieldOfView:
             )
 
     def at(self, position: Shape) -> Box:
+        """Return the box of the field of view that is centred on a (z, y, x) voxel."""
         axes = zip(position, self.size, self.stride, strict=True)
         return Box.of(self.size, ((p - n // 2) // s * s for p, n, s in axes))
 
     def positions_in(self, box: Box) -> Box:
-        """The positions at which the field lies inside `box`, whose corner is on the stride."""
+        """Return the centres at which the field of view lies inside `box`.
+
+        The corner of `box` must be a multiple of the stride.
+        """
         start = np.add(box.start, np.floor_divide(self.size, 2))
         return Box.of(np.maximum(np.subtract(box.shape, self.size) + 1, 0), start)
 
@@ -39,9 +45,17 @@ class FieldOfView:
 def face_maxima(
     logits: np.ndarray, box: Box, position: Shape, deltas: Shape, threshold: float
 ) -> list[Shape]:
-    """The best voxel on each face of the box `position` +- `deltas`, the highest first.
+    """Propose moves: the highest voxel on each face of the box `position` +- `deltas`.
 
-    `logits` cover `box`. Faces that do not reach `threshold` give none.
+    Args:
+        logits: (z, y, x) mask logits that cover `box`.
+        box: where the logits lie.
+        position: the centre of the field of view.
+        deltas: the length of a move along each axis, in voxels.
+        threshold: the logit that a face must reach to give a move.
+
+    Returns:
+        Up to six (z, y, x) voxels, with the highest logit first.
     """
     low = [p - d for p, d in zip(position, deltas, strict=True)]
     inner = logits[Box.of((2 * d + 1 for d in deltas), low).relative_to(box).slices]
@@ -57,14 +71,18 @@ def face_maxima(
 
 
 class MoveQueue:
-    """First in, first out, with one visit to each cell of a grid that is centred on the seed."""
+    """A first-in, first-out queue of positions for the field of view.
+
+    Positions are binned in a grid of cells of `deltas` voxels, centred on the seed. Each cell is
+    visited at most once.
+    """
 
     def __init__(self, seed: Shape, deltas: Shape) -> None:
         self.seed, self.deltas = seed, deltas
         self.waiting, self.visited = deque([seed]), set[Shape]()
 
     def peek(self, is_valid: Callable[[Shape], bool]) -> Shape | None:
-        """The next position. Those before it that are visited or not valid are dropped."""
+        """Return the next valid position in an unvisited cell, or None. Drop those before it."""
         while self.waiting:
             if self._cell(self.waiting[0]) not in self.visited and is_valid(self.waiting[0]):
                 return self.waiting[0]
@@ -72,6 +90,7 @@ class MoveQueue:
         return None
 
     def visit(self, position: Shape, moves: list[Shape]) -> None:
+        """Mark the cell of `position` as visited, and queue the `moves` found there."""
         self.visited.add(self._cell(position))
         self.waiting.extend(moves)
 

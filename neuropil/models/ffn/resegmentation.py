@@ -23,7 +23,16 @@ Pair = tuple[int, int]
 
 
 def agglomerate(scene: FloodContext, labels: np.ndarray, voxel_size: VoxelSize) -> np.ndarray:
-    """Join the accepted pairs. Each group gets the lowest of its ids."""
+    """Merge each pair of neighbouring segments for which a new flood from either covers both.
+
+    Args:
+        scene: the context that the labels were flooded in.
+        labels: (z, y, x) ids of the context's shape.
+        voxel_size: in nanometres, for finding where two segments are nearest.
+
+    Returns:
+        (z, y, x) ids. Each merged group has the lowest of its ids.
+    """
     points = decision_points(labels[scene.core.slices], voxel_size)
     accepted: list[Pair] = []
 
@@ -32,13 +41,17 @@ def agglomerate(scene: FloodContext, labels: np.ndarray, voxel_size: VoxelSize) 
         if (yield from _Resegmentation(scene, labels, pair, point).agrees()):
             accepted.append(pair)
 
-    _run_together(scene, map(trial, tqdm(points, "Pairs", leave=False, disable=None)))
+    _run_batched(scene, map(trial, tqdm(points, "Pairs", leave=False, disable=None)))
     groups = components(int(labels.max()) + 1, np.array(accepted, int).reshape(-1, 2))
     return np.unique(groups, return_index=True)[1].astype(labels.dtype)[groups][labels]
 
 
 def decision_points(labels: np.ndarray, voxel_size: VoxelSize) -> dict[Pair, Shape]:
-    """For segments that touch once all have grown into the background: where they are nearest."""
+    """Find the (z, y, x) voxel at which each pair of neighbouring segments comes nearest.
+
+    `labels` are (z, y, x) ids. Segments are neighbours if they touch once all have been grown into
+    the background. Each pair has its lower id first.
+    """
     grown, gap = nearest_segments(labels, voxel_size)
     contacts = []
     for step in [(1, 0, 0), (0, 1, 0), (0, 0, 1)]:
@@ -57,11 +70,11 @@ def decision_points(labels: np.ndarray, voxel_size: VoxelSize) -> dict[Pair, Sha
     return points
 
 
-def _run_together(scene: FloodContext, trials: Iterator[Iterator[Flood]]) -> None:
-    """Each trial yields a flood, and goes on once that has ended."""
+def _run_batched(context: FloodContext, trials: Iterator[Iterator[Flood]]) -> None:
+    """Run trials in batches. Each yields a flood, and is resumed once that flood has ended."""
     running: dict[Iterator[Flood], Flood | None] = {}
     while True:
-        running |= dict.fromkeys(itertools.islice(trials, scene.batch - len(running)))
+        running |= dict.fromkeys(itertools.islice(trials, context.batch - len(running)))
         if not running:
             return
         for trial, flood in list(running.items()):
@@ -70,20 +83,20 @@ def _run_together(scene: FloodContext, trials: Iterator[Iterator[Flood]]) -> Non
                     del running[trial]
                     break
                 running[trial] = flood
-        scene.advance([flood for flood in running.values() if flood])
+        context.advance([flood for flood in running.values() if flood])
 
 
 class _Resegmentation:
     """The box around one decision point, in which the pair is erased and others block moves."""
 
-    def __init__(self, scene: FloodContext, labels: np.ndarray, pair: Pair, point: Shape) -> None:
-        self.scene, self.labels, self.pair = scene, labels, pair
-        view, centre = scene.view, Box.of((1, 1, 1), point)
-        radius = np.array(scene.settings.agglomeration_radius or np.multiply(view.size, _RADIUS))
-        self.box = centre.grow(radius.round()) & scene.core
-        self.analysis = centre.grow((radius * _ANALYSIS).round()) & scene.core
+    def __init__(self, context: FloodContext, labels: np.ndarray, pair: Pair, point: Shape) -> None:
+        self.context, self.labels, self.pair = context, labels, pair
+        view, centre = context.view, Box.of((1, 1, 1), point)
+        radius = np.array(context.settings.agglomeration_radius or np.multiply(view.size, _RADIUS))
+        self.box = centre.grow(radius.round()) & context.core
+        self.analysis = centre.grow((radius * _ANALYSIS).round()) & context.core
         reach = np.maximum(radius.round() - np.floor_divide(view.size, 2), 0)
-        self.positions = centre.grow(reach) & scene.positions
+        self.positions = centre.grow(reach) & context.positions
         self.originals = {own: labels[self.analysis.slices] == own for own in pair}
 
     def agrees(self) -> Generator[Flood, None, bool]:
@@ -94,13 +107,19 @@ class _Resegmentation:
             if flood is None:
                 return False
             masks.append(mask := flood.canvas.read(self.analysis) >= 0)
-            if min(_share(mask, original) for original in self.originals.values()) <= _RECOVERED:
+            if (
+                min(_covered_fraction(mask, original) for original in self.originals.values())
+                <= _RECOVERED
+            ):
                 return False
             steps = zip(flood.path, flood.deleted, strict=True)
             deleted.append(
                 sum(n for position, n in steps if position in self.analysis) / mask.sum()
             )
-        return _share(masks[0] & masks[1], masks[0] | masks[1]) > _IOU and min(deleted) < _DELETED
+        return (
+            _covered_fraction(masks[0] & masks[1], masks[0] | masks[1]) > _IOU
+            and min(deleted) < _DELETED
+        )
 
     def _recover(self, own: int) -> Generator[Flood, None, Flood | None]:
         """Flood from ever shallower points of a segment until most of it comes back."""
@@ -108,20 +127,20 @@ class _Resegmentation:
             return None
         depth = bic.distance.distance_transform(self.labels[self.box.slices] == own)
         depth = depth[self.positions.relative_to(self.box).slices]
-        inside, flood = logit(self.scene.settings.segment_threshold), None
+        inside, flood = logit(self.context.settings.segment_threshold), None
         for _ in range(_ATTEMPTS):
             if not depth.any():
                 break
             seed = as_shape(
                 np.add(np.unravel_index(depth.argmax(), depth.shape), self.positions.start)
             )
-            yield (flood := Flood(self.scene, seed, self._is_free))
+            yield (flood := Flood(self.context, seed, self._is_free))
             if (
-                _share(flood.canvas.read(self.analysis) >= inside, self.originals[own])
+                _covered_fraction(flood.canvas.read(self.analysis) >= inside, self.originals[own])
                 >= _RECOVERED
             ):
                 break
-            tried = Box.of((1, 1, 1), seed).grow(self.scene.view.deltas) & self.positions
+            tried = Box.of((1, 1, 1), seed).grow(self.context.view.deltas) & self.positions
             depth[tried.relative_to(self.positions).slices] = 0
         return flood
 
@@ -129,5 +148,5 @@ class _Resegmentation:
         return position in self.positions and self.labels[position] in (0, *self.pair)
 
 
-def _share(mask: np.ndarray, of: np.ndarray) -> float:
+def _covered_fraction(mask: np.ndarray, of: np.ndarray) -> float:
     return np.count_nonzero(mask & of) / np.count_nonzero(of)

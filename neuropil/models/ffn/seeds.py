@@ -12,13 +12,19 @@ _WINDOW = 7
 
 
 def edge_peaks(image: np.ndarray, core: Box) -> list[Shape]:
-    """The seeds of google/ffn's PolicyPeaks, in (z, y, x) order."""
+    """Find seeds at the peaks of the distance to Sobel edges, as google/ffn's PolicyPeaks does.
+
+    `image` is (z, y, x). The seeds are (z, y, x) voxels within `core`, in raster order.
+    """
     edges = ndimage.generic_gradient_magnitude(image, ndimage.sobel)
     return _peaks(edges <= ndimage.gaussian_filter(edges, _EDGE_SIGMA), core)[0]
 
 
 def deepest_peaks(interior: np.ndarray, core: Box) -> list[Shape]:
-    """Seeds in a boolean map of cell interiors, with those of the thickest neurites first."""
+    """Find seeds at the peaks of the distance transform of a boolean (z, y, x) map of interiors.
+
+    The seeds are (z, y, x) voxels within `core`, with those of the thickest neurites first.
+    """
     seeds, depths = _peaks(interior, core)
     return [seeds[index] for index in np.argsort(-depths, kind="stable")]
 

@@ -2,8 +2,9 @@
 
 Objects are accepted in the order of their seeds, and each blocks the floods of later ones. To
 fill a batch, later floods run ahead on the guess that they will not be blocked. One that meets
-the mask of an earlier flood waits for its verdict, and one whose guess proves wrong starts again.
-So the labels are those of flooding one seed after another, whatever the batch size.
+the mask of an earlier flood waits until that is accepted or dropped, and one whose guess proves
+wrong starts again. So the labels are those of flooding one seed after another, whatever the batch
+size.
 """
 
 import heapq
@@ -18,77 +19,86 @@ from neuropil.models.ffn.flood import Flood, FloodContext
 from neuropil.models.ffn.settings import logit
 from neuropil.volumes import Box, Shape
 
-_NOBODY = np.iinfo(np.int32).max
-_AHEAD = 16  # floods that may be under way, for each place in the batch
+_UNCLAIMED = np.iinfo(np.int32).max
+_LOOKAHEAD = 16  # floods that may be under way, for each place in the batch
 
 
-class Outcome:
-    """What is kept of a flood that has ended: its mask, at a bit a voxel, and what it met."""
+class FloodResult:
+    """A finished flood: its bit-packed mask, its path, and the moves that segments blocked."""
 
     def __init__(self, flood: Flood) -> None:
         self.seed, self.path, self.blocked = flood.seed, flood.path, flood.blocked
-        inside = logit(flood.scene.settings.segment_threshold)
-        pieces = flood.canvas.pieces(flood.scene.core) if flood.path and flood.holds_seed else ()
+        inside = logit(flood.context.settings.segment_threshold)
+        pieces = flood.canvas.pieces(flood.context.core) if flood.path and flood.holds_seed else ()
         self._bits = [(box, np.packbits(logits >= inside, axis=-1)) for box, logits in pieces]
 
     def pieces(self) -> Iterator[tuple[Box, np.ndarray]]:
+        """Yield the mask in parts, each as a box and a boolean (z, y, x) array."""
         for box, bits in self._bits:
             yield box, np.unpackbits(bits, axis=-1, count=box.shape[-1]).view(bool)
 
-    def holds_for(self, labels: np.ndarray) -> bool:
-        """Whether a flood among these segments would go the very same way."""
+    def is_valid_for(self, labels: np.ndarray) -> bool:
+        """Tell whether the flood would take the same path among these (z, y, x) segments."""
         return all(labels[v] for v in self.blocked) and not any(labels[v] for v in self.path)
 
 
 @dataclass(frozen=True)
-class Flooded:
+class FloodedVolume:
+    """The segmentation that `segment_all` made, and the flood of each of its objects."""
+
     labels: np.ndarray
-    """uint32, of the scene's shape. Ids count the accepted objects from 1."""
-    objects: list[Outcome]
+    """uint32 (z, y, x), of the context's shape. Ids count the accepted objects from 1."""
+    objects: list[FloodResult]
 
 
 def segment_all(
-    scene: FloodContext, seeds: Sequence[Shape], earlier: Sequence[Outcome] = ()
-) -> Flooded:
-    """`earlier` floods of this scene are not repeated, unless other segments now block them."""
+    scene: FloodContext, seeds: Sequence[Shape], earlier: Sequence[FloodResult] = ()
+) -> FloodedVolume:
+    """Flood from each seed in turn, skipping those that an earlier object has covered.
+
+    Args:
+        scene: the image's `FloodContext`.
+        seeds: (z, y, x) voxels, in order of priority.
+        earlier: floods of the same image, which are reused wherever they would go the same way.
+    """
     schedule = _Schedule(scene, seeds, earlier)
     with tqdm(desc="Seeds", total=len(seeds), leave=False, disable=None) as bar:
         while schedule.turn < len(seeds):
             schedule.step()
             bar.set_postfix_str(f"{scene.calls} calls", refresh=False)
             bar.update(schedule.turn - bar.n)
-    return Flooded(schedule.labels, schedule.objects)
+    return FloodedVolume(schedule.labels, schedule.objects)
 
 
 class _Schedule:
-    """Floods go by their rank: the index of their seed."""
+    """Runs floods ahead of their turn, and commits them by rank: the index of their seed."""
 
     def __init__(
-        self, scene: FloodContext, seeds: Sequence[Shape], earlier: Sequence[Outcome]
+        self, context: FloodContext, seeds: Sequence[Shape], earlier: Sequence[FloodResult]
     ) -> None:
-        self.scene, self.seeds = scene, seeds
+        self.context, self.seeds = context, seeds
         self.earlier = {outcome.seed: outcome for outcome in earlier}
-        self.inside = logit(scene.settings.segment_threshold)
-        self.labels, self.objects = np.zeros(scene.shape, np.uint32), list[Outcome]()
-        self.turn = 0  # the earliest rank without a verdict
+        self.inside = logit(context.settings.segment_threshold)
+        self.labels, self.objects = np.zeros(context.shape, np.uint32), list[FloodResult]()
+        self.turn = 0  # the earliest rank that is neither accepted nor dropped
         self.ready = list(range(len(seeds)))  # a heap
         self.floods: dict[int, Flood] = {}
-        self.ended: dict[int, Outcome | None] = {}  # None if the seed was taken
+        self.ended: dict[int, FloodResult | None] = {}  # None if the seed was taken
         self.waiting: dict[int, list[int]] = defaultdict(list)
-        self.claims = np.full(scene.shape, _NOBODY, np.int32) if scene.batch > 1 else None
+        self.claims = np.full(context.shape, _UNCLAIMED, np.int32) if context.batch > 1 else None
 
     def step(self) -> None:
         batch: list[int] = []
-        while self.ready and len(batch) < self.scene.batch:
+        while self.ready and len(batch) < self.context.batch:
             rank = self.ready[0]
-            crowded = len(self.floods) >= _AHEAD * self.scene.batch
+            crowded = len(self.floods) >= _LOOKAHEAD * self.context.batch
             if crowded and rank != self.turn and rank not in self.floods:
                 break
             if self._can_move(heapq.heappop(self.ready)):
                 batch.append(rank)
             while self.turn in self.ended:
-                self._judge()
-        self.scene.advance([self.floods[rank] for rank in batch])
+                self._commit_next()
+        self.context.advance([self.floods[rank] for rank in batch])
         for rank in batch:
             self._claim(rank)
             heapq.heappush(self.ready, rank)
@@ -104,21 +114,21 @@ class _Schedule:
         if self._must_wait(rank, seed):
             return False
         if rank not in self.floods:
-            if seed in self.earlier and self.earlier[seed].holds_for(self.labels):
+            if seed in self.earlier and self.earlier[seed].is_valid_for(self.labels):
                 self.ended[rank] = self.earlier[seed]
                 return False
-            self.floods[rank] = Flood(self.scene, seed, lambda voxel: not self.labels[voxel])
+            self.floods[rank] = Flood(self.context, seed, lambda voxel: not self.labels[voxel])
         if (position := self.floods[rank].next_position()) is None:
-            self.ended[rank] = Outcome(self.floods.pop(rank))
+            self.ended[rank] = FloodResult(self.floods.pop(rank))
             return False
         return not self._must_wait(rank, position)
 
     def _is_taken(self, seed: Shape) -> bool:
-        reach = zip(seed, self.scene.settings.seed_clearance, strict=True)
+        reach = zip(seed, self.context.settings.seed_clearance, strict=True)
         return bool(self.labels[tuple(slice(max(s - r, 0), s + r + 1) for s, r in reach)].any())
 
     def _must_wait(self, rank: int, voxel: Shape) -> bool:
-        owner = _NOBODY if self.claims is None else int(self.claims[voxel])
+        owner = _UNCLAIMED if self.claims is None else int(self.claims[voxel])
         if owner < rank and (owner in self.floods or self.ended.get(owner)):
             self.waiting[owner].append(rank)
             return True
@@ -127,7 +137,7 @@ class _Schedule:
     def _claim(self, rank: int) -> None:
         if self.claims is not None:
             flood = self.floods[rank]
-            box = self.scene.view.at(flood.path[-1])
+            box = self.context.view.at(flood.path[-1])
             claims = self.claims[box.slices]
             yields = (claims > rank) | (claims < self.turn)
             claims[(flood.canvas.read(box) >= self.inside) & yields] = rank
@@ -136,21 +146,21 @@ class _Schedule:
         for other in self.waiting.pop(rank, ()):
             heapq.heappush(self.ready, other)
 
-    def _judge(self) -> None:
+    def _commit_next(self) -> None:
         outcome = self.ended.pop(self.turn)
         if outcome and not self._is_taken(outcome.seed):
-            if not outcome.holds_for(self.labels):
+            if not outcome.is_valid_for(self.labels):
                 heapq.heappush(self.ready, self.turn)
                 return
             self._accept(outcome)
         self._release(self.turn)
         self.turn += 1
 
-    def _accept(self, outcome: Outcome) -> None:
+    def _accept(self, outcome: FloodResult) -> None:
         """Label the voxels that no earlier object has, if there are enough."""
         pieces = [(box, mask & (self.labels[box.slices] == 0)) for box, mask in outcome.pieces()]
         if sum(np.count_nonzero(new) for _, new in pieces) >= max(
-            self.scene.settings.min_voxels, 1
+            self.context.settings.min_voxels, 1
         ):
             self.objects.append(outcome)
             for box, new in pieces:

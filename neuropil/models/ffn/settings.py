@@ -11,14 +11,16 @@ from neuropil.volumes import Shape
 
 
 def logit(probability: float) -> float:
+    """Return the log-odds of a probability strictly between 0 and 1."""
     return math.log(probability / (1 - probability))
 
 
 @dataclass(frozen=True)
 class FloodSettings:
-    """Thresholds are probabilities, and lengths are voxels at the model's scale.
+    """The options of flood-filling inference. docs/ffn.md explains each.
 
-    The defaults are those of google/ffn for FIB-25. docs/ffn.md explains each.
+    Thresholds are probabilities, and lengths are voxels at the model's scale. The defaults are
+    those of google/ffn for FIB-25.
     """
 
     seed_value: float = 0.95
@@ -41,6 +43,7 @@ class FloodSettings:
 
     @property
     def fills(self) -> bool:
+        """Whether unlabelled voxels get the id of the nearest segment, with `auto` resolved."""
         return self.seeds is None if self.fill == "auto" else self.fill
 
     def __post_init__(self) -> None:
@@ -58,5 +61,7 @@ class FloodSettings:
 
 @dataclass(frozen=True)
 class FFNSettings(FloodSettings):
+    """The options of flood filling, and the choice of CPU kernels for the paper's network."""
+
     int8: bool = False
     winograd: bool = True

@@ -26,12 +26,16 @@ _inline: Any = numba.njit(forceinline=True, error_model="numpy")
 
 
 def suits_winograd(network: ResidualStack) -> bool:
+    """Tell whether `WinogradStack` applies: CPU, no autocast, and a width divisible by 16."""
     weight = network.head.weight
     return weight.is_cpu and not torch.is_autocast_enabled("cpu") and weight.shape[1] % LANES == 0
 
 
 class WinogradStack:
-    """Computes what `network` does, for fields of view of one size."""
+    """A faster copy of `network` for fields of view of `size` voxels.
+
+    A call maps an image and mask logits, each float32 (batch, z, y, x), to new logits.
+    """
 
     def __init__(self, network: ResidualStack, size: Shape) -> None:
         modules: list[Any] = [network.first, *network.rest]

@@ -5,14 +5,18 @@ from scipy import sparse
 from skimage.feature import local_binary_pattern
 
 from neuropil.hardware import in_threads
-from neuropil.models.hypergraph.superpixels import Pieces
+from neuropil.models.hypergraph.superpixels import SectionPartition
 
 _GREY_BINS, _PATTERNS = 32, 10
 _RANGE = 3  # deviations on each side of the mean grey
 
 
-def histograms(image: np.ndarray, superpixels: Pieces) -> np.ndarray:
-    """(superpixel, bin): the two distributions side by side, so that their divergences add."""
+def histograms(image: np.ndarray, superpixels: SectionPartition) -> np.ndarray:
+    """Compute each superpixel's distributions of grey value and of local binary pattern.
+
+    `image` is (z, y, x), normalised to unit deviation. The result is (superpixel, bin), with the
+    two distributions side by side, so that their divergences add.
+    """
     grey = ((image / _RANGE + 1) * 128).clip(0, 255).astype(np.uint8)
     patterns = np.stack(in_threads(lambda s: local_binary_pattern(s, 8, 1, "uniform"), grey))
     parts = []
@@ -25,7 +29,10 @@ def histograms(image: np.ndarray, superpixels: Pieces) -> np.ndarray:
 
 
 class Appearance:
-    """w = exp(-KL / s). The scale s is the median divergence between `neighbours`."""
+    """The similarity of superpixels, w = exp(-KL / s), from their (superpixel, bin) histograms.
+
+    The scale s is the median divergence between the (pair, 2) `neighbours`.
+    """
 
     def __init__(self, histograms: np.ndarray, neighbours: np.ndarray) -> None:
         self.shares, self.logs = histograms, np.log(histograms)
@@ -34,7 +41,7 @@ class Appearance:
         self.neighbours, self.neighbour_weights = neighbours, np.exp(-divergences / self.scale)
 
     def divergence(self, pairs: np.ndarray) -> np.ndarray:
-        """The symmetric Kullback-Leibler divergence of (pair, 2)."""
+        """Return the symmetric Kullback-Leibler divergence of each of the (pair, 2) superpixels."""
         a, b = pairs.T
         total = np.zeros(len(pairs))
         for shares, logs in zip(self.shares.T.copy(), self.logs.T.copy(), strict=True):
@@ -42,10 +49,14 @@ class Appearance:
         return total
 
     def weights(self, pairs: np.ndarray) -> np.ndarray:
+        """Return the similarity, from 0 to 1, of each of the (pair, 2) superpixels."""
         return np.exp(-self.divergence(pairs) / self.scale)
 
     def group_weights(self, incidence: sparse.csr_array) -> np.ndarray:
-        """For each hyperedge, the geometric mean of w over its pairs, without listing them."""
+        """Return each hyperedge's weight: the geometric mean of w over all pairs of its nodes.
+
+        `incidence` is (superpixel, hyperedge).
+        """
         members, sizes = incidence.T, incidence.sum(axis=0)
         own = members @ (self.shares * self.logs).sum(axis=1)
         crossed = ((members @ self.shares) * (members @ self.logs)).sum(axis=1)

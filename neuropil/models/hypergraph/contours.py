@@ -9,19 +9,29 @@ _STIFFNESS = 0.1  # the cost of a step of one pixel along the normals, in mean e
 
 
 def refine_section(labels: np.ndarray, strength: np.ndarray, reach: int) -> np.ndarray:
-    """Outlines move at most `reach` pixels. A pixel that two objects claim, or that lay between two
-    and is now left by both, stays as it was. Ids are small, and 0 is no object."""
+    """Move each outline in a section by up to `reach` pixels onto strong edges.
+
+    A pixel that two objects claim, or that lay between two and is left by both, stays as it was.
+
+    Args:
+        labels: (y, x) small ids, with 0 for no object.
+        strength: (y, x) edge strength, in any unit.
+        reach: the longest move along a normal.
+
+    Returns:
+        The refined (y, x) ids.
+    """
     strength = strength / (strength.mean() + 1e-9)
-    claims, claimant = np.zeros(labels.shape, np.int32), np.zeros_like(labels)
+    claims, owner = np.zeros(labels.shape, np.int32), np.zeros_like(labels)
     profiles = measure.label(labels, connectivity=1)
     for number, spans in enumerate(ndimage.find_objects(profiles), start=1):
         box = tuple(slice(max(span.start - reach, 0), span.stop + reach) for span in spans)
         mask = profiles[box] == number
         moved = _refine(mask, strength[box], reach)
         claims[box] += moved
-        claimant[box][moved] = labels[box][mask][0]
+        owner[box][moved] = labels[box][mask][0]
     near_background = ndimage.minimum_filter(labels, 2 * reach + 1) == 0
-    return np.where((claims == 1) | ((claims == 0) & near_background), claimant, labels)
+    return np.where((claims == 1) | ((claims == 0) & near_background), owner, labels)
 
 
 def _refine(mask: np.ndarray, strength: np.ndarray, reach: int) -> np.ndarray:
@@ -44,7 +54,10 @@ def _refine(mask: np.ndarray, strength: np.ndarray, reach: int) -> np.ndarray:
 
 @numba.njit(cache=True)
 def closed_path(costs: np.ndarray, stiffness: float) -> np.ndarray:
-    """The cheapest loop through (point, state). A change of state costs by its square."""
+    """Find the cheapest closed path through (point, state) costs, and return each point's state.
+
+    A change of state between consecutive points costs `stiffness` times its square.
+    """
     points, states = costs.shape
     best, lowest = np.zeros(points, np.int64), np.inf
     before = np.zeros((points + 1, states), np.int64)

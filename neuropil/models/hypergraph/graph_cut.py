@@ -9,9 +9,10 @@ _UNCUT = 2**29  # SciPy's capacities are 32-bit integers
 
 
 def expand_labels(hyperedges: Hyperedges, labels: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Relabel the `free` nodes. A hyperedge costs its weight unless all its nodes agree.
+    """Relabel the `free` nodes by one pass of alpha-expansion, and return all labels.
 
-    It takes a minimum cut for each label, which is why its time grows with their number.
+    `labels` and the boolean `free` are (node,). A hyperedge costs its weight unless all its nodes
+    agree. Each label takes one minimum cut, so the time grows with their number.
     """
     labels = labels.copy()
     for label in np.unique(labels):

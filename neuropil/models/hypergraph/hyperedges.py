@@ -1,4 +1,4 @@
-"""Groups of superpixels that should share a label: from below, and from the top down."""
+"""Hyperedges, which group superpixels that should share a label: bottom-up and top-down."""
 
 from dataclasses import dataclass
 
@@ -7,11 +7,13 @@ from scipy import sparse
 
 from neuropil.decoding.ranking import best_in_groups
 from neuropil.models.hypergraph.appearance import Appearance
-from neuropil.models.hypergraph.superpixels import Pieces
+from neuropil.models.hypergraph.superpixels import SectionPartition
 
 
 @dataclass(frozen=True)
 class Hyperedges:
+    """A set of weighted hyperedges. `+` joins two sets over the same nodes."""
+
     incidence: sparse.csr_array
     """H: (node, hyperedge)."""
     weights: np.ndarray
@@ -21,14 +23,14 @@ class Hyperedges:
         return Hyperedges(incidence, np.append(self.weights, other.weights))
 
     def within(self, nodes: slice) -> "Hyperedges":
-        """What is left of them among these nodes."""
+        """Restrict the hyperedges to a range of nodes, and drop those left with fewer than two."""
         incidence = self.incidence[nodes]
         kept = np.flatnonzero(incidence.sum(axis=0) > 1)
         return Hyperedges(incidence[:, kept], self.weights[kept])
 
 
 def nearest_neighbours(appearance: Appearance, count: int) -> Hyperedges:
-    """Each node with those of its neighbours that look most like it."""
+    """Make a hyperedge of each superpixel and the `count` neighbours that look most like it."""
     nodes = len(appearance.shares)
     centre, other = np.concatenate([appearance.neighbours, appearance.neighbours[:, ::-1]]).T
     kept = best_in_groups(centre, np.tile(appearance.neighbour_weights, 2), count)
@@ -36,11 +38,14 @@ def nearest_neighbours(appearance: Appearance, count: int) -> Hyperedges:
     return Hyperedges(incidence, appearance.group_weights(incidence))
 
 
-def top_down(superpixels: Pieces, profiles: Pieces, across: np.ndarray, length: int) -> Hyperedges:
-    """Each 2D profile, and its shortest paths through up to `length` sections, down and up.
+def top_down(
+    superpixels: SectionPartition, profiles: SectionPartition, across: np.ndarray, length: int
+) -> Hyperedges:
+    """Make a hyperedge of each 2D profile, and of its shortest paths down and up the stack.
 
-    `across` is each voxel's affinity to the one in the section before. A step costs -ln of the
-    profiles' IoU, in which a pixel counts by that. A path's weight is exp(-cost).
+    A path has up to `length` steps. `across` is the (z, y, x) affinity of each voxel to the one in
+    the section before. A step costs -ln of the two profiles' IoU, in which each shared pixel counts
+    by that affinity. A path's weight is exp(-cost).
     """
     count, ids = len(profiles), profiles.ids
     overlaps = (across[1:].ravel(), (ids[:-1].ravel(), ids[1:].ravel()))

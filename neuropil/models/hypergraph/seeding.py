@@ -6,20 +6,26 @@ from scipy.spatial import KDTree
 
 from neuropil.decoding.diffusion import graph_links
 from neuropil.models.hypergraph.appearance import Appearance
-from neuropil.models.hypergraph.superpixels import Pieces
+from neuropil.models.hypergraph.superpixels import SectionPartition
 
 _STEPS = 300
 
 
-def first_profiles(profiles: Pieces, across: np.ndarray, least: float) -> np.ndarray:
-    """Those of the first section, and those whose mean affinity to the one before is too low."""
+def first_profiles(profiles: SectionPartition, across: np.ndarray, least: float) -> np.ndarray:
+    """Return the ids of the profiles in which an object begins.
+
+    Those are the profiles of the first section, and all whose mean affinity to the section before
+    is below `least`. `across` holds these affinities as (z, y, x).
+    """
     begins = np.bincount(profiles.ids.ravel(), across.ravel()) < least * profiles.areas
     begins[profiles.span(0, 0)] = True
     return np.flatnonzero(begins)
 
 
-def unlike_superpixels(superpixels: Pieces, appearance: Appearance, count: int) -> np.ndarray:
-    """`count` of the first section, as unlike and as far from each other as can be."""
+def unlike_superpixels(
+    superpixels: SectionPartition, appearance: Appearance, count: int
+) -> np.ndarray:
+    """Choose `count` superpixels of the first section that are dissimilar and far apart."""
     centres = superpixels.centres(0)
     sigma = np.sqrt(superpixels.ids[0].size / count) / 2
     pairs = KDTree(centres).query_pairs(3 * sigma, output_type="ndarray")
@@ -29,10 +35,11 @@ def unlike_superpixels(superpixels: Pieces, appearance: Appearance, count: int) 
 
 
 def least_similar(similarity: sparse.csr_array, count: int) -> np.ndarray:
-    """Minimise z^T A z with sum z = count and 0 <= z <= 1, by projected gradient, and round.
+    """Choose the `count` nodes that are least similar to each other, and return their indices.
 
-    A's diagonal is the same for every choice. It starts at 1, which spreads z, and falls to 0,
-    which drives z to whole numbers, so that rounding loses little.
+    With A the (node, node) `similarity`, it minimises z^T A z subject to sum z = count and 0 <= z
+    <= 1 by projected gradient, and rounds. A's diagonal is the same for every choice. It starts at
+    1, which spreads z, and falls to 0, which drives z to whole numbers.
     """
     z = np.full(similarity.shape[0], count / similarity.shape[0])
     rate = 1 / (1 + similarity.sum(axis=1).max())

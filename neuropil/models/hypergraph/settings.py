@@ -12,7 +12,7 @@ Variant = Literal["propagate", "hgraph3d", "bigraph3d", "graph_cut"]
 
 @dataclass(frozen=True)
 class TracingSettings:
-    """Lengths are pixels at the model's scale. docs/hypergraph.md explains each."""
+    """The options of tracing, in pixels at the model's scale. docs/hypergraph.md explains each."""
 
     variant: Variant = "propagate"
     zeta: Annotated[float, Field(gt=0, lt=1)] = 0.7

@@ -16,7 +16,7 @@ from neuropil.models.hypergraph.contours import refine_section
 from neuropil.models.hypergraph.graph_cut import expand_labels
 from neuropil.models.hypergraph.hyperedges import Hyperedges, nearest_neighbours, top_down
 from neuropil.models.hypergraph.settings import TracingSettings
-from neuropil.models.hypergraph.superpixels import Pieces, slic_section
+from neuropil.models.hypergraph.superpixels import SectionPartition, slic_section
 from neuropil.models.seeds import regions_of
 
 Seeds = Mapping[int, np.ndarray]
@@ -24,7 +24,10 @@ Seeds = Mapping[int, np.ndarray]
 
 
 class Tracer:
-    """Keeps all that does not depend on the seeds, so that tracing again is quick."""
+    """The hypergraph of a normalised (z, y, x) image, on which seeds can be traced repeatedly.
+
+    All that does not depend on the seeds is cached. `cues` are optional affinities of the image.
+    """
 
     def __init__(
         self, image: np.ndarray, cues: Affinities | None, settings: TracingSettings
@@ -38,20 +41,23 @@ class Tracer:
             raise UserError("superpixels=watershed needs a boundary map. Add cues=.")
         else:
             sections = in_threads(partial(slic_section, spacing=settings.spacing), image)
-        self.superpixels = nodes = Pieces.of(sections)
+        self.superpixels = nodes = SectionPartition.of(sections)
         self.appearance = Appearance(histograms(image, nodes), nodes.neighbours())
         self._diffusions: dict[tuple[int, int], Diffusion] = {}
 
     @cached_property
-    def profiles(self) -> Pieces:
-        """The cues' 2D segments. Without cues, the superpixels."""
+    def profiles(self) -> SectionPartition:
+        """The 2D segments of the cues' boundary map, or the superpixels if there are no cues."""
         if self.borders is None:
             return self.superpixels
         settings = self.settings
-        return Pieces.of(regions_of(self.borders, settings.seed_threshold, settings.seed_merge))
+        return SectionPartition.of(
+            regions_of(self.borders, settings.seed_threshold, settings.seed_merge)
+        )
 
     @cached_property
     def hyperedges(self) -> Hyperedges:
+        """The nearest-neighbour hyperedges, and the top-down ones if there are cues."""
         settings = self.settings
         local = nearest_neighbours(self.appearance, settings.neighbours)
         if self.cues is None:
@@ -61,7 +67,10 @@ class Tracer:
         return local + Hyperedges(chains.incidence, settings.cue_weight * chains.weights)
 
     def trace(self, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:
-        """Each voxel's target, and the entropy of that choice in bits."""
+        """Propagate the seeds, and return each voxel's target and the entropy of that choice.
+
+        Both are (z, y, x). Target 0 is background, and the entropy is in bits.
+        """
         count = max(int(section.max()) for section in seeds.values()) + 1
         known = sum(self.superpixels.shares(ids + 1, count + 1, z) for z, ids in seeds.items())
         known = sparse.csr_array(known)[:, 1:]
@@ -105,8 +114,8 @@ class Tracer:
             free &= ~settled & (labels == 0) if target >= source else labels == 0
             given = (settled if source == target else ~free)[span]
             if free.any():
-                found, doubt = self._step(source, target, labels[span], given, known.shape[1])
-                labels[free], entropy[free] = found[free[span]], doubt[free[span]]
+                found, bits = self._step(source, target, labels[span], given, known.shape[1])
+                labels[free], entropy[free] = found[free[span]], bits[free[span]]
         return labels, entropy
 
     def _step(

@@ -1,4 +1,4 @@
-"""What is known of segments, and of pairs that may be one object. It all adds up as they merge."""
+"""Statistics of segments and of their contacts, which add up when segments merge."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -12,17 +12,20 @@ from neuropil.decoding.region_graph import BINS, RegionGraph, contraction
 
 @dataclass(frozen=True)
 class Evidence:
+    """A region graph with the additive statistics from which the classifier's features come."""
+
     edges: np.ndarray
     """(edge, 2): the segments that any offset links, whether or not they touch."""
     links: np.ndarray
-    """(edge, kind of offset, 4): pairs of voxels, their total affinity, those over 1/2 and 7/8."""
+    """(edge, kind of offset, 4): voxel pairs, their total affinity, and those over 1/2 and 7/8."""
     places: np.ndarray
-    """(edge, 3): the sum of where those pairs lie, taken as the middles of their supervoxels."""
+    """(edge, 3): the (z, y, x) midpoints of linked supervoxels, summed by weight of affinity."""
     voxels: np.ndarray
-    """(segment, 11): sums of 1, grey, its square, membrane, a face, z, y, x, their squares."""
+    """(segment, 11): sums of 1, grey, grey^2, membrane, on a face, z, y, x, z^2, y^2 and x^2."""
 
     @classmethod
     def of(cls, supervoxels: np.ndarray, affinities: Affinities, image: np.ndarray) -> "Evidence":
+        """Gather the statistics of (z, y, x) supervoxels from their affinities and their image."""
         graphs = [RegionGraph.of(supervoxels, affinities, kind) for kind in _kinds(affinities)]
         edges = np.concatenate([graph.edges for graph in graphs])
         links, first = np.zeros((len(edges), len(graphs), 4)), 0
@@ -36,20 +39,21 @@ class Evidence:
         return cls(edges, links, places, voxels).contracted(np.arange(len(voxels)))
 
     def contracted(self, clusters: np.ndarray) -> "Evidence":
+        """Return the statistics after merging, where `clusters` gives each segment's new id."""
         edges, add = contraction(self.edges, clusters)
         kinds = self.links.shape[1]
         links = (add @ self.links.reshape(-1, kinds * 4)).reshape(-1, kinds, 4)
         return Evidence(edges, links, add @ self.places, summing(clusters) @ self.voxels)
 
     def candidates(self) -> np.ndarray:
-        """The edges with any sign of being one object. Most have none."""
+        """Return the indices of the edges whose affinities are high enough to be classified."""
         return np.flatnonzero(
             (self.links[..., 1] > 0.1 * self.links[..., 0]).any(axis=1)
             | self.links[..., 2].any(axis=1)
         )
 
     def features(self, chosen: np.ndarray) -> np.ndarray:
-        """(edge, feature) of the chosen edges. They do not change if the volume is mirrored."""
+        """Compute float32 (edge, feature) rows for the `chosen` edges, invariant to mirroring."""
         pairs, total, *high = np.moveaxis(self.links[chosen], 2, 0)
         ends, mean = self.edges[chosen], total / pairs.clip(1)
         ends = np.take_along_axis(ends, np.argsort(self.voxels[ends, 0], axis=1), axis=1)
@@ -88,7 +92,7 @@ class Evidence:
 
 
 def summing(clusters: np.ndarray) -> sparse.csr_array:
-    """The matrix that adds up the rows of each cluster."""
+    """Build the (cluster, item) matrix that adds up the rows of each cluster's items."""
     return sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
 
 

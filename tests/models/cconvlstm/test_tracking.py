@@ -50,7 +50,7 @@ def test_objects_that_start_end_move_and_branch_get_one_id_each(truth, clip):
     tracks = track(regions, regions, flawless(truth), WINDOWS, clip)
     ids = identify(tracks, 0.5, 0, {})
     assert same_partition(ids[tracks.regions], truth)
-    assert same_partition(ids[tracks.claimants], truth)
+    assert same_partition(ids[tracks.owners], truth)
     assert ids[regions].all()
 
 

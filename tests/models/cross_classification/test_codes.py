@@ -27,9 +27,11 @@ def test_a_perfect_classifier_returns_every_label(count, alphabet):
     codebook, labels = draw(count, alphabet), np.arange(count + 1)
     colours = codebook.encode(labels)
     assert len(colours) == max(1, math.ceil(math.log(count, alphabet) - 1e-9))
-    assert np.array_equal(codebook.look_up(colours), labels)
+    assert np.array_equal(codebook.decode_exact(colours), labels)
     some = labels[:: -(count // -20)]
-    assert np.array_equal(codebook.likeliest(certain(codebook, colours[:, some]), labels), some)
+    assert np.array_equal(
+        codebook.decode_most_likely(certain(codebook, colours[:, some]), labels), some
+    )
 
 
 @given(count=st.integers(2, 70), alphabet=st.integers(2, 5), distance=st.integers(1, 4))
@@ -50,14 +52,16 @@ def test_distance_2_notices_a_wrong_digit_and_distance_3_mends_it():
         colours = codebook.encode(labels)
         colours[1] = colours[1] % 4 + 1
         assert (
-            codebook.look_up(colours).all() if distance == 1 else not any(codebook.look_up(colours))
+            codebook.decode_exact(colours).all()
+            if distance == 1
+            else not any(codebook.decode_exact(colours))
         )
-    assert np.array_equal(codebook.likeliest(certain(codebook, colours), labels), labels)
+    assert np.array_equal(codebook.decode_most_likely(certain(codebook, colours), labels), labels)
 
 
 def test_sure_digits_outvote_a_doubtful_one():
     codebook, labels = draw(64, 4, 2), np.arange(1, 65)
     logits = 5 * certain(codebook, colours := codebook.encode(labels))
     logits[0] = 0.1 * certain(codebook, colours % 4 + 1)[0]
-    assert not codebook.look_up(logits.argmax(axis=1)).any()
-    assert np.array_equal(codebook.likeliest(logits, labels), labels)
+    assert not codebook.decode_exact(logits.argmax(axis=1)).any()
+    assert np.array_equal(codebook.decode_most_likely(logits, labels), labels)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from rig import same_partition
 
-from neuropil.models.cross_classification.examples import carried
+from neuropil.models.cross_classification.examples import transfer_targets
 from neuropil.models.cross_classification.linking import Links
 from neuropil.models.cross_classification.settings import CrossSettings
 from neuropil.models.cross_classification.streaming import Extension, track
@@ -89,4 +89,4 @@ def test_tracking_follows_only_the_given_objects_also_past_a_gap(truth):
 def test_a_split_object_is_carried_from_its_nearest_seed():
     seeds, source = np.array([[1, 1, 0, 0, 2, 2, 3]]), np.array([[5, 5, 5, 5, 5, 5, 6]])
     targets = np.array([[[5, 6, 5, 5, 7, 5, 0]]])
-    assert carried(seeds, source, targets).tolist() == [[[1, 3, 1, 2, 0, 2, 0]]]
+    assert transfer_targets(seeds, source, targets).tolist() == [[[1, 3, 1, 2, 0, 2, 0]]]

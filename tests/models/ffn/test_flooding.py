@@ -39,7 +39,7 @@ def oracle(labels, leaks=(), noise=None):
     return lambda boxes, masks: np.array(list(map(one, boxes, masks)), np.float32)
 
 
-def scene_of(labels, predict=None, batch=1, **options):
+def context_of(labels, predict=None, batch=1, **options):
     options = FloodSettings(**{"min_voxels": 20} | options)
     whole = Box.of(labels.shape)
     return FloodContext(predict or oracle(labels), labels.shape, whole, VIEW, 0.05, options, batch)
@@ -51,25 +51,25 @@ def rods(*lengths):
     return np.pad(np.broadcast_to(row, (5, 5, len(row))), 4)
 
 
-def flood_plainly(scene, seeds):
+def flood_plainly(context, seeds):
     """The paper's procedure: one seed after another, each with a canvas as large as the volume."""
-    labels, move = np.zeros(scene.shape, int), np.float32(logit(0.9))
+    labels, move = np.zeros(context.shape, int), np.float32(logit(0.9))
     half, deltas = np.array(VIEW.size) // 2, np.array(VIEW.deltas)
     for seed in seeds:
         if labels[tuple(slice(s - 1, s + 2) for s in seed)].any():
             continue
-        canvas = np.full(scene.shape, np.nan, np.float32)
+        canvas = np.full(context.shape, np.nan, np.float32)
         canvas[seed], queue, visited = logit(0.95), [seed], set()
         while queue and canvas[seed] >= move:
             at = queue.pop(0)
             cell = tuple((np.subtract(at, seed) + deltas // 2) // deltas)
-            fits = (at >= half).all() and (at + half < scene.shape).all()
+            fits = (at >= half).all() and (at + half < context.shape).all()
             if cell in visited or not fits or not canvas[at] >= move or labels[at]:
                 continue
             visited.add(cell)
             box = Box.of(VIEW.size, at - half)
             old = canvas[box.slices]
-            (new,) = scene.predict([box], np.nan_to_num(old, nan=logit(0.05))[None])
+            (new,) = context.predict([box], np.nan_to_num(old, nan=logit(0.05))[None])
             canvas[box.slices] = np.where((old < 0) & (new > old) & (new >= move).any(), old, new)
             near = list(itertools.product(*map(range, at - deltas, at + deltas + 1)))
             faces = [
@@ -94,23 +94,23 @@ def test_any_batch_gives_the_labels_of_the_plain_procedure(seed, batch):
     fields = ndimage.gaussian_filter(rng.normal(size=(6, *shape)), (0, 3, 3, 3))
     truth, leaks = fields.argmax(axis=0) + 1, rng.integers(1, 7, (2, 2))
     predict = oracle(truth, leaks, rng.normal(0, 1.5, shape))
-    scene = scene_of(truth, predict, batch)
+    context = context_of(truth, predict, batch)
     seeds = list(
-        map(tuple, rng.integers(scene.positions.start, scene.positions.stop, (40, 3)).tolist())
+        map(tuple, rng.integers(context.positions.start, context.positions.stop, (40, 3)).tolist())
     )
-    expected = flood_plainly(scene, seeds)
+    expected = flood_plainly(context, seeds)
     assert expected.any()
-    first = segment_all(scene, seeds)
+    first = segment_all(context, seeds)
     assert np.array_equal(first.labels, expected)
-    again = segment_all(scene, seeds[::-1], first.objects)
-    assert np.array_equal(again.labels, flood_plainly(scene, seeds[::-1]))
+    again = segment_all(context, seeds[::-1], first.objects)
+    assert np.array_equal(again.labels, flood_plainly(context, seeds[::-1]))
 
 
 def test_consensus_repeats_no_flood_that_met_no_other():
-    scene = scene_of(rods(20, 20))
-    first, calls = segment_all(scene, [(6, 6, 8), (6, 6, 40)]), scene.calls
-    assert np.array_equal(consensus(scene, first), rods(20, 20))
-    assert scene.calls == calls
+    context = context_of(rods(20, 20))
+    first, calls = segment_all(context, [(6, 6, 8), (6, 6, 40)]), context.calls
+    assert np.array_equal(consensus(context, first), rods(20, 20))
+    assert context.calls == calls
 
 
 def test_batches_fill_and_waste_few_calls(tissue):
@@ -127,7 +127,7 @@ def test_batches_fill_and_waste_few_calls(tissue):
         sizes.append(len(boxes))
         return oracle(truth)(boxes, masks)
 
-    alone, together = scene_of(truth), scene_of(truth, counting, batch=8)
+    alone, together = context_of(truth), context_of(truth, counting, batch=8)
     labels = segment_all(alone, seeds).labels
     assert np.array_equal(segment_all(together, seeds).labels, labels)
     assert rand_error(labels, truth) < 0.05
@@ -152,11 +152,11 @@ def test_memory_follows_the_object_and_not_its_bounding_box():
         z, y, x = np.ogrid[boxes[0].slices]
         return np.where((z == y) & (y == x), 4, -4).astype(np.float32)[None]
 
-    scene = scene_of(np.broadcast_to(0, (400, 400, 400)), diagonal)
+    context = context_of(np.broadcast_to(0, (400, 400, 400)), diagonal)
     tracemalloc.start()
-    flood = Flood(scene, (5, 5, 5), lambda _: True)
+    flood = Flood(context, (5, 5, 5), lambda _: True)
     while flood.next_position():
-        scene.advance([flood])
+        context.advance([flood])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert flood.canvas[395, 395, 395] == 4
@@ -189,18 +189,18 @@ def test_the_grid_of_visits_is_centred_on_the_seed():
 
 def test_skipping_settled_fields_saves_calls_and_keeps_the_object():
     truth = np.pad(np.ones((14, 20, 20), int), 4)
-    every, some = scene_of(truth), scene_of(truth, skip_settled=0.02)
-    for scene in (every, some):
-        assert np.array_equal(segment_all(scene, [(10, 14, 14)]).labels, truth)
+    every, some = context_of(truth), context_of(truth, skip_settled=0.02)
+    for context in (every, some):
+        assert np.array_equal(segment_all(context, [(10, 14, 14)]).labels, truth)
     assert some.calls < 0.9 * every.calls
 
 
 def test_consensus_undoes_a_merger_that_depends_on_the_order():
     truth = rods(20, 20, 20)
-    scene = scene_of(truth, oracle(truth, leaks=[(1, 2), (3, 2)]), split_bias=False)
-    first = segment_all(scene, [(6, 6, 8), (6, 6, 60)])
+    context = context_of(truth, oracle(truth, leaks=[(1, 2), (3, 2)]), split_bias=False)
+    first = segment_all(context, [(6, 6, 8), (6, 6, 60)])
     assert first.labels[6, 6, 10] == first.labels[6, 6, 35]
-    assert same_partition(consensus(scene, first), truth)
+    assert same_partition(consensus(context, first), truth)
 
 
 def test_an_intersection_keeps_ids_for_the_largest_pieces_and_drops_crumbs():
@@ -217,8 +217,8 @@ def test_a_decision_point_is_where_two_segments_come_nearest():
 @pytest.mark.parametrize("batch", [1, 3])
 def test_agglomeration_mends_splits_and_refuses_a_one_sided_leak(batch):
     truth, pieces = rods(45, 30), rods(15, 15, 15, 30)
-    scene = scene_of(truth, oracle(truth, leaks=[(1, 2)]), batch, split_bias=False)
-    assert same_partition(agglomerate(scene, pieces, CUBIC), truth)
+    context = context_of(truth, oracle(truth, leaks=[(1, 2)]), batch, split_bias=False)
+    assert same_partition(agglomerate(context, pieces, CUBIC), truth)
 
 
 def test_agglomeration_refuses_floods_that_change_their_mind():
@@ -230,16 +230,16 @@ def test_agglomeration_refuses_floods_that_change_their_mind():
         logits[outside] = np.where(masks[outside] == np.float32(logit(0.05)), 2, -4)
         return logits
 
-    assert agglomerate(scene_of(truth), pieces, CUBIC).max() == 1
-    assert agglomerate(scene_of(truth, wavering), pieces, CUBIC).max() == 2
+    assert agglomerate(context_of(truth), pieces, CUBIC).max() == 1
+    assert agglomerate(context_of(truth, wavering), pieces, CUBIC).max() == 2
 
 
 def test_a_flood_moves_along_a_face_although_the_padding_scores_higher():
     def deepest_in_padding(boxes, masks):
         return np.array([9.0 - np.mgrid[box.slices][0] for box in boxes], np.float32)
 
-    scene = scene_of(np.ones((7, 9, 40)), deepest_in_padding)
-    scene = FloodContext(
-        scene.predict, scene.shape, Box((3, 4, 4), (4, 5, 36)), VIEW, 0.05, scene.settings
+    context = context_of(np.ones((7, 9, 40)), deepest_in_padding)
+    context = FloodContext(
+        context.predict, context.shape, Box((3, 4, 4), (4, 5, 36)), VIEW, 0.05, context.settings
     )
-    assert segment_all(scene, [(3, 4, 4)]).labels[scene.core.slices].all()
+    assert segment_all(context, [(3, 4, 4)]).labels[context.core.slices].all()

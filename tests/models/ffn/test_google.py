@@ -78,7 +78,7 @@ def test_one_step_gives_the_reference_logits(fib25, image):
 def test_seeds_are_googles(fib25, source):
     model, volume = load_model(fib25), open_volume(source)
     model.precision = 32
-    _, seeds = model.scene(model.read_block(volume, volume.box))
+    _, seeds = model.flood_context(model.read_block(volume, volume.box))
     assert (len(seeds), seeds[:3]) == (12_464, [(16, 18, 109), (16, 19, 228), (16, 22, 140)])
 
 
@@ -88,17 +88,19 @@ def test_objects_of_the_corner_grow_as_googles_do(fib25, shared, source):
     model = load_model(fib25)
     model.precision = 32
     with model.predicting():
-        scene, seeds = model.scene(model.read_block(open_volume(source), Box.of(theirs.shape)))
+        context, seeds = model.flood_context(
+            model.read_block(open_volume(source), Box.of(theirs.shape))
+        )
         for label in (3, 4, 8, 9, 10, 11):
             free = (theirs == 0) | (theirs >= label)
             clear = ndimage.minimum_filter(free, 3) & (theirs == label)
             for seed in filter(clear.__getitem__, seeds):
-                flood = Flood(scene, seed, free.__getitem__)
+                flood = Flood(context, seed, free.__getitem__)
                 while flood.next_position():
-                    scene.advance([flood])
+                    context.advance([flood])
                 if flood.holds_seed:
                     break
-            ours = (flood.canvas.read(scene.core) >= logit(0.6)) & free
+            ours = (flood.canvas.read(context.core) >= logit(0.6)) & free
             assert (ours != (theirs == label)).sum() <= 0.002 * ours.sum()
 
 

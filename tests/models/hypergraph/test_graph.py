@@ -12,7 +12,7 @@ from neuropil.models.hypergraph.contours import closed_path, refine_section
 from neuropil.models.hypergraph.graph_cut import expand_labels
 from neuropil.models.hypergraph.hyperedges import Hyperedges, nearest_neighbours, top_down
 from neuropil.models.hypergraph.seeding import first_profiles, least_similar
-from neuropil.models.hypergraph.superpixels import Pieces
+from neuropil.models.hypergraph.superpixels import SectionPartition
 
 rngs = st.integers(0, 1000).map(np.random.default_rng)
 
@@ -23,7 +23,7 @@ def groups(hyperedges):
 
 
 def test_neighbours_touch_in_a_section_or_overlap_in_the_next():
-    pieces = Pieces.of(np.array([[[7, 7, 9]], [[1, 2, 2]], [[0, 0, 0]]]))
+    pieces = SectionPartition.of(np.array([[[7, 7, 9]], [[1, 2, 2]], [[0, 0, 0]]]))
     assert pieces.ids.ravel().tolist() == [0, 0, 1, 2, 3, 3, 4, 4, 4]
     assert pieces.neighbours().tolist() == [[0, 1], [0, 2], [0, 3], [1, 3], [2, 3], [2, 4], [3, 4]]
 
@@ -36,7 +36,7 @@ def test_the_divergence_is_symmetric_and_has_no_half():
 
 def test_texture_parts_superpixels_of_the_same_greys():
     stripes, checks = np.indices((16, 16))[1] // 8 * 1.0, np.indices((16, 16)).sum(axis=0) % 2.0
-    shares = histograms(np.stack([stripes, checks]), Pieces.of(np.zeros((2, 16, 16))))
+    shares = histograms(np.stack([stripes, checks]), SectionPartition.of(np.zeros((2, 16, 16))))
     assert shares[0, :32] == pytest.approx(shares[1, :32])
     assert np.abs(shares[0, 32:] - shares[1, 32:]).sum() > 0.5
 
@@ -56,14 +56,14 @@ def test_each_node_joins_the_neighbours_that_look_most_like_it():
 
 
 def test_a_chain_is_the_shortest_path_and_not_the_greedy_one():
-    pieces = Pieces.of(np.array([[[0] * 5], [[0, 0, 0, 1, 1]], [[0, 1, 2, 3, 3]]]))
+    pieces = SectionPartition.of(np.array([[[0] * 5], [[0, 0, 0, 1, 1]], [[0, 1, 2, 3, 3]]]))
     found = groups(top_down(pieces, pieces, np.ones((3, 1, 5)), 2))
     assert found[0, 1] == pytest.approx(3 / 5)
     assert found[0, 2, 6] == pytest.approx(2 / 5)
 
 
 def test_an_object_begins_where_a_profile_is_not_linked_to_the_section_before():
-    profiles = Pieces.of(np.array([[[0, 0, 1, 1]]] * 3))
+    profiles = SectionPartition.of(np.array([[[0, 0, 1, 1]]] * 3))
     across = np.array([[[1, 1, 1, 1]], [[0.5, 0, 0.3, 0]], [[0, 0, 1, 1]]])
     assert first_profiles(profiles, across, 0.2).tolist() == [0, 1, 3, 4]
 

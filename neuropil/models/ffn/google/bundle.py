@@ -18,7 +18,10 @@ _FLOAT32 = 1
 
 
 def read_variables(prefix: Path, wanted: Callable[[str], object]) -> dict[str, np.ndarray]:
-    """The float32 variables whose names are `wanted`. Raises ValueError for a damaged file."""
+    """Read the float32 variables whose names are `wanted` from the checkpoint at `prefix`.
+
+    Arrays keep TensorFlow's shapes. A damaged file raises ValueError.
+    """
     entries = dict(_table(Path(f"{prefix}.index").read_bytes()))
     shards = _message(entries.pop(b"", b""))[1] or [1]
     variables = {}

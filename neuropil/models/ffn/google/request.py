@@ -35,7 +35,7 @@ _FOLLOWED = {"seed_policy": "PolicyPeaks", "movement_policy_name": "FaceMaxMovem
 
 
 def read_request(path: Path) -> dict[str, Any]:
-    """What the file sets, under neuropil's names and in (z, y, x) order."""
+    """Read the options that a request sets, under neuropil's names and in (z, y, x) order."""
     tokens = (token for token in _TOKEN.findall(read_text(path)) if not token.startswith("#"))
     try:
         request = _message(tokens, end=None)

@@ -14,7 +14,10 @@ _VARIABLE = re.compile(r"seed_update/conv(?:(\d+)_([ab])|_lom)/(weights|biases)"
 
 
 def read_network(source: str) -> ResidualStack:
-    """`source` is a checkpoint's prefix, one of its files, or a folder that holds just one."""
+    """Build a residual stack with the weights of a google/ffn checkpoint.
+
+    `source` is the checkpoint's prefix, one of its files, or a folder that holds just one.
+    """
     prefix = _prefix(Path(source).expanduser())
     try:
         variables = read_variables(prefix, _VARIABLE.fullmatch)
