@@ -74,6 +74,9 @@ FAMILIES = {
     "model.settings.min_voxels=30 model.settings.seed_clearance=[0,0,0] "
     "model.settings.segment_threshold=0.8 model.recipe.learning_rate=0.005 trainer.max_steps=700",
 }
+FFN_OPTIONS = (  # at lower thresholds, so small a network floods everything
+    "input=tissue.h5:clean size=[6,56,56] seed_value=0.98 move_threshold=0.97 segment_threshold=0.9"
+)
 OFFERED = re.compile(
     r"neuropil\.(api|errors|hardware|cli\.main|(metrics|losses|decoding|datamodules)\b.*"
     r"|volumes(\.(volume|geometry|opening|writing|points|synapses|skeletons.*))?"
@@ -162,8 +165,8 @@ def tissue():
 def family(name):
     common = re.sub(r" data\.\S+", "", COMMON) if name == "ffn" else COMMON
     run(f"train model={name} {common} {FAMILIES[name]} run_dir=runs/{name}")
-    image = "clean size=[6,56,56]" if name == "ffn" else "raw size=[6,80,80]"
-    keep_checkpoint(name, f"runs/{name}/checkpoints/best.ckpt", f"input=tissue.h5:{image}")
+    options = FFN_OPTIONS if name == "ffn" else "input=tissue.h5:raw size=[6,80,80]"
+    keep_checkpoint(name, f"runs/{name}/checkpoints/best.ckpt", options)
 
 
 def boundary_nets():
