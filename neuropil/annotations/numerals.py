@@ -6,10 +6,18 @@ from collections.abc import Iterable
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,\s'])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d*)?")
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _FRACTION = re.compile(r"[+-]?\d[\d.,\s']*([.,])\d+(?:e[+-]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?[.,]?\d(?:[.,']?\d|\s\d{3})*\.?(?:e[+-]?\d+)?", re.IGNORECASE)
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell looks like one number, with any decimal mark and thousands separator."""
+    if not _NUMBER.fullmatch(cell):
+        return False
+    return len(re.findall(r"[.,'\s]", cell)) < 2 or bool(_GROUPED.fullmatch(cell))
 
 
 class DoubtfulNumber(ValueError):
-    pass
+    """A number such as 1,200, whose mark may part thousands or decimals."""
 
 
 class Numerals:
@@ -26,6 +34,7 @@ class Numerals:
         }
 
     def __call__(self, cell: str) -> float:
+        """Read one cell. Raises ValueError if it is no number, or `DoubtfulNumber`."""
         grouped = _GROUPED.fullmatch(cell)
         if grouped and not (_DOUBTFUL.fullmatch(cell) and self._is_decimal(grouped[2], cell)):
             cell = grouped[1].replace(grouped[2], "") + (grouped[3] or "")

@@ -1,80 +1,69 @@
 """Lists of voxels that a user gives."""
 
-import csv
 import os
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from neuropil.annotations.numerals import DoubtfulNumber, Numerals
-from neuropil.annotations.text import read_text
-from neuropil.errors import UserError
-from neuropil.volumes.geometry import Box, Shape
+from neuropil.annotations.coordinates import read_coordinates
+from neuropil.annotations.tables import read_table
+from neuropil.volumes.geometry import Box, Shape, VoxelSize
 from neuropil.volumes.volume import Volume
 
 _BLOCK = (16, 512, 512)
-_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?])")  # a spreadsheet's #N/A or #REF! is none
 
 
-def read_points(source: "str | os.PathLike[str] | Sequence[Shape]") -> np.ndarray:
-    """Voxels (point, 3) from a list or a CSV file.
+def read_points(
+    source: "str | os.PathLike[str] | Sequence[Shape]",
+    voxel_size: VoxelSize | None = None,
+    box: Box | None = None,
+) -> np.ndarray:
+    """Read points from a table, or take them from a list of (z, y, x) voxels.
 
-    The file's columns are z, y and x, unless a header names them in another order.
+    Args:
+        source: a table's columns are z, y and x in voxels, unless its header says otherwise.
+        voxel_size: the volume's, in nanometres. Only a table in units of length needs it.
+        box: the volume's voxels. It serves to warn of a doubtful axis order or unit.
+
+    Returns:
+        (point, 3) int64 voxels, as (z, y, x), in the order of the rows.
     """
     if not isinstance(source, str | os.PathLike):
         return np.array(source, np.int64).reshape(-1, 3)
-    return read_columns(Path(source), "zyx", "point").round().astype(np.int64)
+    voxels = read_coordinates(Path(source), "point", 1, voxel_size, box)[:, 0]
+    return voxels.round().clip(-(2**62), 2**62).astype(np.int64)
 
 
 def read_columns(
     path: Path, names: Sequence[str], thing: str, spelling: Callable[[str], str] = str
 ) -> np.ndarray:
-    """Numbers (row, name) from a CSV file: the columns that a header names, or else all.
+    """Read any named columns of a table as they stand, without regard to axes or units.
 
-    `spelling` turns a lower-case heading into one of the `names`.
+    Args:
+        path: the table. Without a header, it must have just these columns, in this order.
+        names: the headings, in lower case.
+        thing: what a row stands for, such as "point", for messages.
+        spelling: turns a lower-case heading into one of the `names`.
+
+    Returns:
+        (row, name) floats.
     """
-    lines = read_text(path).splitlines()
-    lines = ["" if _COMMENT.match(line) else line.strip(" ") for line in lines]
-    last = next(filter(None, reversed(lines)), "")
-    delimiter = next((mark for mark in "\t;," if mark in last), " ")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip().lower() for cell in row]) for row in reader]
-    rows = [(line, row) for line, row in rows if any(row)]
-    columns, named = list(range(len(names))), False
-    for index, (_, row) in enumerate(rows):
-        if named := set(names) <= set(headings := list(map(spelling, row))):
-            columns, rows = [headings.index(name) for name in names], rows[index + 1 :]
-            break
-    while not named and len(rows) > 1 and _is_title(rows[0][1]):
-        rows = rows[1:]
-    cells = (row[column] for _, row in rows for column in columns if column < len(row))
-    table, number = [], Numerals(cells, semicolons=delimiter == ";")
-    for line, row in rows:
-        try:
-            table.append([number(row[column]) for column in columns])
-            if (not named and any(row[len(names) :])) or not (np.abs(table[-1]) < 2**62).all():
-                raise ValueError
-        except DoubtfulNumber as error:
-            raise UserError(f"In line {line} of {path}, {error}.") from None
-        except (ValueError, IndexError):
-            raise UserError(
-                f"Line {line} of {path} is no {thing}. Give the numbers {', '.join(names[:-1])} "
-                f"and {names[-1]}, or name those columns in a header."
-            ) from None
-    if not table:
-        raise UserError(f"{path} holds no {thing}s.")
-    return np.array(table)
-
-
-def _is_title(row: list[str]) -> bool:
-    """Words in the first cell alone. A row of unknown headings might mean another order."""
-    return not any(row[1:]) and any(map(str.isalpha, row[0]))
+    table = read_table(path)
+    for row in sorted(table.rows + table.commented_rows):
+        headings = [spelling(cell.lower()) for cell in row.cells]
+        if set(names) <= set(headings) and (rows := [r for r in table.rows if r.line > row.line]):
+            return table.numbers(rows, [headings.index(name) for name in names], thing)
+    rows = table.rows[len(table.titles) :]
+    table.check_width(rows, len(names), thing, f"Name the columns {', '.join(names)} in a header.")
+    return table.numbers(rows, range(len(names)), thing)
 
 
 def ids_at(labels: Volume, voxels: np.ndarray) -> np.ndarray:
-    """The id at each of (voxel, 3). Only blocks with one in them are read."""
+    """Look up the labels at (voxel, 3) integer positions, and return (voxel,) uint64 ids.
+
+    Only the blocks that hold one of the positions are read.
+    """
     ids = np.zeros(len(voxels), np.uint64)
     _, block = np.unique(voxels // _BLOCK, axis=0, return_inverse=True)
     order = np.argsort(block)

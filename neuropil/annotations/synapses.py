@@ -1,14 +1,12 @@
 """The terminals of synapses, from a table or from CREMI's annotations."""
 
 import logging
-import re
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from neuropil.annotations.points import read_columns
-from neuropil.annotations.skeletons import SkeletonUnit
+from neuropil.annotations.coordinates import Unit, read_coordinates, to_voxels, unit_length, within
 from neuropil.errors import UserError
 from neuropil.volumes.formats.hdf5 import is_hdf5
 from neuropil.volumes.geometry import Box, VoxelSize
@@ -16,29 +14,35 @@ from neuropil.volumes.volume import reading
 
 log = logging.getLogger(__name__)
 
-_COLUMNS = [f"{side}_{axis}" for side in ("pre", "post") for axis in "zyx"]
 _PARTNERS, _LABELS = "annotations/presynaptic_site/partners", "volumes/labels/neuron_ids"
 
 
 def read_terminals(
-    source: str | Path, box: Box, voxel_size: VoxelSize | None, unit: SkeletonUnit = "auto"
+    source: str | Path, box: Box, voxel_size: VoxelSize | None, unit: Unit = "auto"
 ) -> np.ndarray:
-    """Voxels (terminal, 3) of those that lie in `box`, in its coordinates. A synapse has two.
+    """Read the presynaptic and postsynaptic sites that lie in a box.
 
-    With `unit` left as auto, a table is in voxels and a CREMI file in nanometres.
+    Args:
+        source: a table with a row for each synapse or each terminal, or a CREMI file.
+        box: the voxels that are scored.
+        voxel_size: the volume's, in nanometres. Only a file in units of length needs it.
+        unit: overrides the file's. A CREMI file is in nanometres, and a table is in voxels
+            unless it states a unit.
+
+    Returns:
+        (terminal, 3) int64 voxels, as (z, y, x), counted from the start of `box`.
     """
     if (path := Path(source).expanduser()).is_file() and is_hdf5(path):
-        (points, labelled), usual = _from_cremi(path), "nm"
+        points, labelled = _from_cremi(path)
+        points = to_voxels(path, points, unit_length("nm" if unit == "auto" else unit), voxel_size)
         if box.shape == labelled:  # then its start counts from the corner of the padded image
             box = Box.of(box.shape)
     else:
-        points, usual = read_columns(path, _COLUMNS, "synapse", _spelling).reshape(-1, 3), "voxel"
-    if (chosen := usual if unit == "auto" else unit) != "voxel":
-        if voxel_size is None:
-            raise UserError(f"To place {path}, give the volume's voxel_size=[z,y,x] in nanometres.")
-        points = points * float({"nm": 1, "um": 1e3}.get(str(chosen), chosen)) / voxel_size
-    voxels = np.floor(points + 0.5)
-    inside = ((voxels >= box.start) & (voxels < box.stop)).all(axis=1)
+        points = read_coordinates(path, "synapse", 2, voxel_size, box, unit)
+        if points.shape[1] == 1:
+            log.warning("%s has one position in a row, so each row is one terminal.", path)
+    voxels = np.floor(points.reshape(-1, 3) + 0.5)
+    inside = within(voxels, box)
     if not inside.any():
         raise UserError(
             f"The terminals of {path} span voxels {voxels.min(axis=0).tolist()} to "
@@ -48,13 +52,6 @@ def read_terminals(
     if outside := np.count_nonzero(~inside):
         log.warning("%d of %d terminals lie outside, and do not count.", outside, len(inside))
     return voxels[inside].astype(np.int64) - box.start
-
-
-def _spelling(heading: str) -> str:
-    """pre_x for such as `Pre X`, `x_pre`, `preX` and `presynaptic_x (nm)`."""
-    side = re.search("pre|post", heading)
-    axis = re.search("(?<![a-z])[zyx](?![a-z])", re.sub("(pre|post)(syn(aptic)?)?", " ", heading))
-    return f"{side[0]}_{axis[0]}" if side and axis else heading
 
 
 def _from_cremi(path: Path) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +90,7 @@ def infer(config: Mapping[str, Any]) -> None:
 
     model.to(choose_device(job.device))
     began = time.perf_counter()
+    volume = replace(volume, voxel_size=stated)  # for seeds in nanometres
     with _segmented(model, volume, box, maps, outputs[DEFAULT_KEY].path) as arrays:
         log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
         for name, array in arrays.items():

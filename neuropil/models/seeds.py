@@ -50,14 +50,14 @@ def drawn_seeds(cue: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def given_points(source: str | Sequence[Shape], block: Block, factors: np.ndarray) -> np.ndarray:
-    """The user's points, as voxels of the block."""
-    points = read_points(source)
+    """Read the user's points, and return them as (point, 3) voxels of the block."""
+    points = read_points(source, block.voxel_size, Box.of(block.extent) if block.extent else None)
     voxels = points // factors - block.origin
     for point, voxel in zip(points.tolist(), voxels, strict=True):
         if voxel not in block.core:
             raise UserError(
                 f"The seed {point} lies outside the region to segment. Give seeds as [z,y,x] "
-                "voxels of the input."
+                "voxels of the input, or state their axes and unit in a header, as in x (nm)."
             )
     return voxels
 

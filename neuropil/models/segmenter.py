@@ -16,7 +16,7 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.hardware import Precision, autocast
 from neuropil.models.recipe import Recipe
-from neuropil.volumes import Box, Shape, Volume
+from neuropil.volumes import Box, Shape, Volume, VoxelSize
 
 T = TypeVar("T")
 
@@ -33,6 +33,8 @@ class Block:
     """Where `image` starts in the downscaled volume."""
     extent: Shape | None = None
     """The shape of that volume, before downscaling."""
+    voxel_size: VoxelSize | None = None
+    """That volume's, in nanometres, if it is stated."""
 
     def slab(self, first: int, stop: int) -> "Block":
         """With these sections of the core as its core."""
@@ -165,7 +167,7 @@ class Segmenter(LightningModule, ABC):
         core = self.preprocessing.model_box(box)
         outer = core.grow(self.context) & self.preprocessing.model_box(volume.box)
         image = self.preprocessing.image(volume, outer)
-        return Block(image, core.relative_to(outer), outer.start, volume.shape)
+        return Block(image, core.relative_to(outer), outer.start, volume.shape, volume.voxel_size)
 
     @contextmanager
     def predicting(self) -> Iterator[None]:

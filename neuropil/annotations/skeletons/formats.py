@@ -19,19 +19,25 @@ _SWC_UNIT = re.compile(
 
 @dataclass(frozen=True)
 class Tracing:
-    """A file's nodes (z, y, x) in its own unit."""
+    """The skeletons of one file, in the file's own unit."""
 
     nodes: np.ndarray
+    """(node, 3) positions, as (z, y, x), counted from 0."""
     edges: np.ndarray
+    """(edge, 2) indices of nodes."""
     owners: np.ndarray
+    """(node,) the number of each node's skeleton."""
     unit: VoxelSize | None
-    """Its length along each axis; None for voxels of unstated size."""
+    """The unit's nanometres along each axis, or None for voxels of unstated size."""
     on_grid: bool
     """Whether that unit is the voxel of the traced volume."""
 
 
 def parse_nml(text: str) -> Tracing:
-    """KNOSSOS and webKnossos: each `thing` is a skeleton, in voxels of the size `scale`."""
+    """Parse a tracing of KNOSSOS or webKnossos, in which each `thing` is a skeleton.
+
+    The (node, 3) positions are in voxels of the size that the file states as its `scale`.
+    """
     if "<!ENTITY" in text:  # no tracing has any, and they can be made to expand without end
         raise ValueError("it defines XML entities")
     try:
@@ -59,7 +65,10 @@ def parse_nml(text: str) -> Tracing:
 
 
 def parse_swc(text: str) -> Tracing:
-    """One neuron, in micrometres unless a comment names another unit."""
+    """Parse an SWC file, which holds one neuron.
+
+    The (node, 3) positions are in micrometres, unless a comment names another unit.
+    """
     names: list[tuple[int, str]] = []
     positions, links = [], []
     lines = [line.partition("#")[0].replace('"', "") for line in text.splitlines()]

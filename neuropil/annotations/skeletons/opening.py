@@ -4,11 +4,10 @@ import logging
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path, PurePath
-from typing import Literal
 
 import numpy as np
-from pydantic import PositiveFloat
 
+from neuropil.annotations.coordinates import Unit, unit_length
 from neuropil.annotations.skeletons.formats import Tracing, parse_nml, parse_swc
 from neuropil.annotations.skeletons.graph import Skeletons
 from neuropil.annotations.text import decode, read_text
@@ -18,8 +17,7 @@ from neuropil.volumes.volume import reading
 
 log = logging.getLogger(__name__)
 
-SkeletonUnit = Literal["auto", "voxel", "nm", "um"] | PositiveFloat
-"""Of the coordinates in a file. A number is in nanometres."""
+SkeletonUnit = Unit
 
 _PARSERS = {".nml": parse_nml, ".xml": parse_nml, ".swc": parse_swc}  # KNOSSOS zips an .xml
 _LARGEST = 2**30  # bytes that a zip file may unpack to
@@ -31,9 +29,16 @@ def read_skeletons(
     unit: SkeletonUnit = "auto",
     box: Box | None = None,
 ) -> Skeletons:
-    """From an .nml, .swc or .zip file, or a folder of them; cropped to `box`, if one is given.
+    """Read traced skeletons, and lay them on the voxels of a volume.
 
-    `voxel_size` is that of the volume to be scored. By default it is what an .nml file states.
+    Args:
+        source: an .nml, .swc or .zip file, or a folder of them.
+        voxel_size: the volume's, in nanometres. By default it is what an .nml file states.
+        unit: that of the coordinates, if it is not what the file or its format says.
+        box: if given, only what lies in these voxels is kept, and counted from their start.
+
+    Returns:
+        The skeletons, with (node, 3) positions in voxels, as (z, y, x).
     """
     parts = []
     for name, text in _texts(Path(source).expanduser()):
@@ -90,7 +95,7 @@ def _in_voxels(
         raise UserError(f"To place {name}, give the volume's voxel_size=[z,y,x] in nanometres.")
     nodes = tracing.nodes
     if unit not in ("auto", "voxel"):
-        nodes = nodes * float({"nm": 1, "um": 1e3}.get(str(unit), unit)) / voxel_size
+        nodes = nodes * unit_length(unit) / voxel_size
     elif unit == "auto" and tracing.unit and not tracing.on_grid:
         nodes = nodes * tracing.unit / voxel_size
     elif unit == "auto" and tracing.unit:

@@ -14,10 +14,18 @@ _DEPTH = 3  # voxels that a node lies from its object's border, at least
 
 
 def skeletonise(labels: Volume, voxel_size: VoxelSize, mask: Volume | None = None) -> Skeletons:
-    """A skeleton for each non-zero id, by TEASAR.
+    """Make a skeleton for each non-zero id, by TEASAR.
 
     A single node in the wrong segment counts as a merger, so nodes keep clear of borders, where
     the truth itself is uncertain. Edges span the thinner stretches.
+
+    Args:
+        labels: (z, y, x) ids, which are read whole.
+        voxel_size: in nanometres.
+        mask: (z, y, x). Voxels at which it is 0 belong to no object.
+
+    Returns:
+        The skeletons, with (node, 3) positions in voxels, about 150 nm apart.
     """
     ids = labels.read_ids() * (mask.read() != 0) if mask else labels.read_ids()
     trees = bic.skeleton.teasar_labels(ids, spacing=voxel_size, scale=2, constant=_SPACING)

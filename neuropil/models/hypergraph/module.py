@@ -1,10 +1,10 @@
 """Hypergraph tracing as a model. It has no weights of its own; its cues are its earlier stage."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
+from neuropil.annotations.tables import is_table
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.errors import UserError
@@ -68,7 +68,7 @@ class HypergraphTracer(Segmenter):
         if not source:
             tracer = self.tracer(block)
             ids, seeds = _profile_seeds(tracer) if self._seeds_profiles else _unlike_seeds(tracer)
-        elif Path(source).suffix.lower() in (".csv", ".tsv", ".txt"):
+        elif is_table(source):
             points = given_points(source, block, self.preprocessing.factors) - block.core.start
             tracer = self.tracer(block)
             ids, seeds = _point_seeds(tracer, points)

@@ -93,6 +93,16 @@ def test_points_name_their_objects_by_row(variant, trained, trace, tissue, tmp_p
         assert (found & true).sum() / (found | true).sum() > 0.6
 
 
+@pytest.mark.parametrize(
+    ("row", "option"), [("840,240,30", ""), ("350,100,50", "voxel_size=[50,5,5]")]
+)
+def test_points_in_nanometres_are_placed_by_the_inputs_voxel_size(row, option, trace, tmp_path):
+    (tmp_path / "nm.csv").write_text(f"# x (nm),y (nm),z (nm)\n{row}")
+    labels = trace(f"model=hypergraph size=[2,96,96] {option}", seeds=tmp_path / "nm.csv")
+    assert labels[1, 20, 70] == 1
+    assert labels[1, 70, 20] == 0
+
+
 @pytest.mark.parametrize("size", ["[4,96,96]", "[1,50,31]"])
 def test_without_seeds_or_training_it_seeds_itself(size, trace):
     assert np.unique(trace(f"model=hypergraph targets=6 size={size}")).tolist() == [*range(1, 7)]
