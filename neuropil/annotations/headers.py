@@ -104,10 +104,10 @@ def _under(upper: Row, header: Row) -> Row:
     """Put `pre` and `post` from merged cells or pandas' upper level before the headings below."""
     if sum(map(bool, upper.cells)) < 2 or len(upper.cells) > len(header.cells):
         return header
-    spread = itertools.accumulate(
-        upper.cells + [""] * len(header.cells), lambda last, cell: cell or last
-    )
-    cells = [f"{top} {cell}" for top, cell in zip(spread, header.cells, strict=False)]
+    cells, top = [], ""
+    for above, cell in itertools.zip_longest(upper.cells, header.cells, fillvalue=""):
+        top = above or top
+        cells.append(f"{top} {cell}")
     return Row(header.line, cells) if positions_in(cells) else header
 
 

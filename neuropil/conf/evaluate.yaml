@@ -8,7 +8,7 @@ truth: null          # labels; give these, or skeletons, or both
 skeletons: null      # .nml, .swc, .zip or a folder of them; or truth, to skeletonise the labels
 skeleton_unit: auto  # or voxel, nm, um, or a number of nm
 synapses: null       # for NRI: a CSV of pre and post positions, or a CREMI file
-synapse_unit: auto   # voxel for a CSV and nm for CREMI; or as skeleton_unit
+synapse_unit: auto   # what a table states, or voxel; nm for CREMI; or as skeleton_unit
 output: null         # a .json file for the scores
 report: null         # an .html file with pictures and the worst mistakes
 image: null          # shown in the report
