@@ -104,13 +104,17 @@ def test_nothing_to_count_is_nan_and_not_a_perfect_score():
 def _rank(rank, folder):
     torch.distributed.init_process_group("gloo", f"file://{folder}/meet", rank=rank, world_size=3)
     segments, pixels = SegmentationScores(), PixelError()
+    samples = SegmentationScores(independent_samples=True)
     prediction, truth = (
         array[[slice(0, 1), slice(1, 4), slice(0)][rank]] for array in random_pair(1)
     )
     if truth.size:
         segments.update(prediction + 2**40, truth)
         pixels.update(prediction > 1, truth > 1)
-    torch.save([*scores(segments), float(pixels.compute())], folder / f"{rank}.pt")
+        samples.update(prediction, truth)
+    torch.save(
+        [*scores(segments), float(pixels.compute()), *scores(samples)], folder / f"{rank}.pt"
+    )
     torch.distributed.destroy_process_group()
 
 
@@ -126,6 +130,8 @@ def test_ranks_sum_to_the_whole_even_if_one_saw_nothing(tmp_path, monkeypatch):
     prediction, truth = random_pair(1)
     expected = scores(SegmentationScores(), (prediction + 1, truth))
     expected.append(np.mean((prediction > 1) != (truth > 1)))
+    apart = [(prediction[:1], truth[:1], None, 0), (prediction[1:4], truth[1:4], None, 1)]
+    expected += scores(SegmentationScores(), *apart)
     for rank in range(3):
         assert torch.load(tmp_path / f"{rank}.pt") == pytest.approx(expected)
 
