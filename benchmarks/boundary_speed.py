@@ -32,7 +32,7 @@ def dilated(x: Tensor, weight: Tensor, dilation: int) -> Tensor:
 
 
 def as_fragments(convolve: Callable[[Tensor, Tensor], Tensor]) -> Convolve:
-    """A dilated filter is a plain one on each of the dilation^2 interleaved sub-images."""
+    """Run a dilated filter as a plain one on each of the dilation^2 interleaved sub-images."""
 
     def fragmented(x: Tensor, weight: Tensor, d: int) -> Tensor:
         rows, columns = (n - (weight.shape[-1] - 1) * d for n in x.shape[3:])
@@ -49,7 +49,7 @@ SPECTRA: dict[tuple[int, ...], Tensor] = {}
 
 
 def by_fft(x: Tensor, weight: Tensor) -> Tensor:
-    """In float32, in tiles, so that the filters' spectra are small. Those are computed once."""
+    """Convolve by FFT in float32, in tiles, so that the filters' cached spectra are small."""
     (depth, width), shape = weight.shape[2:4], x.shape
     size = min(32, next_fast_len(shape[3], real=True))
     step, valid = size - width + 1, [n - width + 1 for n in shape[3:]]

@@ -29,7 +29,7 @@ def timed(model: Segmenter, image: Volume) -> tuple[np.ndarray, float]:
 
 
 def scores(root: str, *checkpoints: str) -> None:
-    """From the image alone. The border map is part of the time."""
+    """Print each checkpoint's scores from the image alone. The time includes the border map."""
     (stack,) = SNEMI3D(root=root).splits.validation
     for model in map(load_model, checkpoints):
         with model.remembering({}):
@@ -41,7 +41,7 @@ def scores(root: str, *checkpoints: str) -> None:
 
 
 def seeded(root: str, checkpoint: str) -> None:
-    """Given the true labels of the first section, and scored on the others."""
+    """Track from the true labels of the first section, and print the scores on the others."""
     (stack,), model = SNEMI3D(root=root).splits.validation, load_model(checkpoint)
     _, later = stack.hold_out(1 - 1 / stack.image.shape[0])
     with tempfile.TemporaryDirectory() as folder:
@@ -53,7 +53,7 @@ def seeded(root: str, checkpoint: str) -> None:
 
 
 def speed(volume: str, checkpoint: str, ffn: str, size: str, clahe: str = "") -> None:
-    """On the volume's first corner, after a smaller one on which both compile."""
+    """Time both models on the volume's first corner, after a warm-up on a smaller one."""
     raw = open_volume(volume).read(Box.of(map(int, size.split(","))))
     seen, seconds = raw, []
     if clahe:

@@ -13,13 +13,16 @@ import psutil
 
 @dataclass(frozen=True)
 class Finished:
+    """The output, wall time and peak memory of a command that has ended."""
+
     output: str
     seconds: float
     gigabytes: float
-    """Of the largest process, be it the command or one that it started."""
+    """The peak memory of the largest process, be it the command or one that it started."""
 
     @property
     def cost(self) -> str:
+        """The time and the memory, as text for a table."""
         return f"{self.seconds:.0f} s, {self.gigabytes:.2f} GB"
 
 

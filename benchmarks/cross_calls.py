@@ -45,7 +45,7 @@ def cross_cost(model: Any, block: Block, ids: np.ndarray) -> Cost:
 
 
 def flood_costs(ffn: FFN, block: Block, truth: np.ndarray, objects: np.ndarray) -> np.ndarray:
-    """A `Cost` for each object."""
+    """Flood each of the `objects` with an oracle, and return a `Cost` for each."""
     padded = np.pad(truth, [(n, n) for n in ffn.context], "symmetric")
     core = Box.of(truth.shape, ffn.context)
 

@@ -33,7 +33,7 @@ def report(name: str, model: Any, stack: Stack, **settings: object) -> None:
 
 
 def overlap(model: Any, stack: Stack) -> None:
-    """The control: the same seeds, linking and tuning, but each seed is carried straight across."""
+    """Score the control: the same seeds, linking and tuning, with seeds copied straight across."""
 
     def straight(sections: np.ndarray, seeds: np.ndarray, sides: int) -> np.ndarray:
         return np.broadcast_to(seeds, (sides, model.window, *seeds.shape))
@@ -63,7 +63,7 @@ def modes(model: Any, stack: Stack) -> None:
 
 
 def codes(model: Any, stack: Stack) -> None:
-    """Single transfers to the next section, against the targets that training would set."""
+    """Score single transfers to the next section against the targets that training would set."""
     block = model.read_block(stack.image, stack.image.box)
     sections, _, seeds, _ = model.seeded(block)
     step = model.preprocessing.downscale

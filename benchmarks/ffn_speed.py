@@ -50,7 +50,7 @@ class Plain(torch.nn.Module):
 
 
 def agreement(a: np.ndarray, b: np.ndarray) -> float:
-    """The share of voxels with the same id, after the best renaming."""
+    """Return the fraction of voxels with the same id, after the best matching of ids."""
     table = sparse.coo_array((np.ones(a.size), (a.ravel().astype(int), b.ravel()))).toarray()
     return table[linear_sum_assignment(-table)].sum() / a.size
 

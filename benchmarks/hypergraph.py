@@ -29,7 +29,7 @@ ROWS: list[dict[str, Any]] = [
 
 
 def f_measures(traced: np.ndarray, truth: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:
-    """For each section, those of the targets that are truly in it. Truth 0 is left out."""
+    """Compute, for each section, the F-measure of each target in it. Truth 0 is left out."""
     sections = []
     for found, true in zip(traced, truth, strict=True):
         found, true = found[true != 0], true[true != 0]

@@ -17,12 +17,12 @@ from scipy import sparse, special
 from neuropil.artifacts.building import parse
 from neuropil.cli.options import read_options
 from neuropil.metrics.overlaps import count_overlaps
-from neuropil.proofreading.dataset import Specimen
+from neuropil.proofreading.dataset import Dataset
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
-from neuropil.proofreading.likely_errors import Doubt, Doubts
+from neuropil.proofreading.likely_errors import ErrorFinder, LikelyError
 from neuropil.proofreading.page import Page
-from neuropil.proofreading.run import Viewing, open_specimen
+from neuropil.proofreading.run import Viewing, open_dataset
 from neuropil.proofreading.splitting import Splitter
 
 DECISIONS = 100
@@ -41,32 +41,32 @@ class User:
         joint, *margins = (special.entr(p).sum() for p in (table.data, table.sum(0), table.sum(1)))
         return float(2 * joint - sum(margins)) / np.log(2)
 
-    def decide(self, editor: Editor, doubts: Doubts, doubt: Doubt) -> None:
-        segments = editor.labels[list(doubt.pair)].tolist()
-        merging = doubt.remedy == "merge"
-        sides = list(map(editor.members, segments)) if merging else doubts.splitter(doubt).sides()
+    def decide(self, editor: Editor, finder: ErrorFinder, likely: LikelyError) -> None:
+        segments = editor.labels[list(likely.pair)].tolist()
+        merging = likely.remedy == "merge"
+        sides = list(map(editor.members, segments)) if merging else finder.splitter(likely).sides()
         a, b = (self.overlaps[side].sum(axis=0) for side in sides)
         if not (a.any() and b.any()) or (a.argmax() == b.argmax()) != merging:
-            editor.keep(doubt.pair)
+            editor.keep(likely.pair)
         elif merging:
             editor.merge(segments)
         else:
             editor.split(sides)
 
-    def proofread(self, choose: Callable[[list[Doubt]], Doubt]) -> tuple[float, str]:
-        """The fall in VI, and a summary."""
-        doubts = Doubts(editor := Editor(self.fragments))
+    def proofread(self, choose: Callable[[list[LikelyError]], LikelyError]) -> tuple[float, str]:
+        """Answer the likely errors that `choose` picks, and return the fall in VI and a summary."""
+        finder = ErrorFinder(editor := Editor(self.fragments))
         before = self.vi(editor)
         for _ in range(DECISIONS):
-            self.decide(editor, doubts, choose(doubts.ranked()))
+            self.decide(editor, finder, choose(finder.ranked()))
         actions, after = [edit.action for edit in editor.done], self.vi(editor)
         counts = f"{actions.count('merge')} merges and {actions.count('split')} splits"
         return before - after, f"VI {before:.3f} to {after:.3f}, by {counts}"
 
 
-def clicks(specimen: Specimen, fragments: Fragments) -> str:
-    """Ten, in the segment with the most supervoxels, until the new state is ready to send."""
-    page = Page(specimen, Editor(fragments))
+def clicks(dataset: Dataset, fragments: Fragments) -> str:
+    """Time ten clicks in the segment with the most supervoxels, until the new state is ready."""
+    page = Page(dataset, Editor(fragments))
     ids, counts = np.unique(fragments.segments, return_counts=True)
     members, times = page.editor.members(ids[counts.argmax()]), [time.perf_counter()]
     splitter = Splitter(fragments, members)
@@ -80,10 +80,10 @@ def clicks(specimen: Specimen, fragments: Fragments) -> str:
 
 def main(image: str, segmentation: str, truth: str, *options: str) -> None:
     volumes = [f"image={image}", f"segmentation={segmentation}", f"truth={truth}"]
-    specimen, _, cut = open_specimen(parse(Viewing, read_options("view", [*volumes, *options], [])))
-    assert specimen.truth
-    user, rng = User(cut(), specimen.truth.read_ids()), np.random.default_rng(0)
-    print(clicks(specimen, user.fragments))
+    dataset, _, cut = open_dataset(parse(Viewing, read_options("view", [*volumes, *options], [])))
+    assert dataset.truth
+    user, rng = User(cut(), dataset.truth.read_ids()), np.random.default_rng(0)
+    print(clicks(dataset, user.fragments))
     ours, summary = user.proofread(lambda ranked: ranked[0])
     print(f"Our order: {summary}")
     falls = [user.proofread(lambda ranked: ranked[rng.integers(len(ranked))])[0] for _ in range(5)]

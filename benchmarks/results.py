@@ -29,7 +29,10 @@ COLUMNS = "method | Rand error | VI (split + merge) | run length, µm | seconds 
 
 
 def imported_ffn(root: str, volume: str, folder: Path) -> dict[str, str]:
-    """It was trained on images with CLAHE, in blocks of 127 pixels and with a slope of 1.5."""
+    """Import the published FFN, and equalise the image as its training data was.
+
+    That was by CLAHE, in blocks of 127 pixels and with a slope of 1.5.
+    """
     checkpoint, image = folder / "ffn.ckpt", folder / "clahe.h5"
     if not image.exists():
         layout = "fov=[17,33,33] deltas=[4,8,8] mean=131 std=62 voxel_size=[30,6,6] overwrite=true"
@@ -42,7 +45,7 @@ def imported_ffn(root: str, volume: str, folder: Path) -> dict[str, str]:
 
 @cache
 def truth(volume: str, region: str) -> Stack:
-    """With the skeletons of its labels, which take longer to make than most methods to run."""
+    """Open a test region with its labels' skeletons, which take longer than most methods."""
     image, labels = (open_volume(f"{volume}:{key}") for key in ("raw", "labels"))
     return Stack(image, labels, VoxelSize(30, 6, 6)).crop(Box.of(REGIONS[region])).with_skeletons()
 
@@ -55,7 +58,7 @@ def measure(options: dict[str, str], volume: str, region: str, output: Path) -> 
 
 
 def training(name: str) -> str:
-    """The steps of the run that gave the weights. Its earlier stage's are in brackets."""
+    """Describe the steps that trained a method's weights, with its earlier stage's in brackets."""
     if not (source := METHODS.get(name, {}).get("checkpoint")):
         return "not by us" if name == "ffn" else "(snemi3d-unet)"
     config = read_checkpoint(source)["neuropil"]["config"]

@@ -18,7 +18,7 @@ _DTYPES = {32: torch.float32, "bf16": torch.bfloat16, 16: torch.float16}
 
 
 def choose_device(name: str = "auto") -> torch.device:
-    """The named device, or CUDA where present."""
+    """Return the named device. `auto` is CUDA where present, and otherwise the CPU."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
@@ -28,7 +28,10 @@ def choose_device(name: str = "auto") -> torch.device:
 
 
 def choose_dtype(precision: Precision, device: torch.device) -> torch.dtype:
-    """`auto` is a 16-bit format only where the hardware has it: emulation is slower than 32."""
+    """Return the dtype for a precision. `auto` is 16 bits only where the hardware has them.
+
+    Emulating 16 bits is slower than computing in 32.
+    """
     if precision != "auto":
         return _DTYPES[precision]
     if device.type == "cuda":
@@ -40,7 +43,7 @@ def choose_dtype(precision: Precision, device: torch.device) -> torch.dtype:
 
 
 def autocast(precision: Precision, device: torch.device) -> torch.autocast:
-    """A context that computes in the given precision, whatever context surrounds it."""
+    """Return a context that computes in the given precision, whatever context surrounds it."""
     dtype = choose_dtype(precision, device)
     if dtype == torch.float32:
         return torch.autocast(device.type, enabled=False)
@@ -48,7 +51,10 @@ def autocast(precision: Precision, device: torch.device) -> torch.autocast:
 
 
 def keep_freed_memory() -> None:
-    """glibc hands large freed blocks back, so each step on a CPU would fault its pages in anew."""
+    """Stop glibc from returning large freed blocks to the system. Elsewhere it does nothing.
+
+    Without this, each step on a CPU would fault its pages in again.
+    """
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3  # mallopt's names for them
         ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
@@ -56,7 +62,7 @@ def keep_freed_memory() -> None:
 
 
 def in_threads(function: Callable[..., T], *columns: Sequence[Any] | np.ndarray) -> list[T]:
-    """`map` on as many threads as PyTorch uses, for functions that release the GIL."""
+    """Map a function that releases the GIL over `columns`, on as many threads as PyTorch uses."""
     if (threads := min(torch.get_num_threads(), len(columns[0]))) <= 1:
         return list(map(function, *columns))
     with ThreadPoolExecutor(threads) as pool:

@@ -59,6 +59,7 @@ MODULES = {
 
 NAMES = {
     "datamodules.tile_cache:RotatingPatches": "datamodules.tile_cache:TileCachePatches",
+    "evaluation.report.overview:portrait": "evaluation.report.overview:plot_overview",
     "models.cconvlstm.cells:Recollection": "models.cconvlstm.cells:LSTMState",
     "models.cross_classification.examples:carried": (
         "models.cross_classification.examples:transfer_targets"
@@ -69,6 +70,10 @@ NAMES = {
     "models.ffn.segment_all:Outcome": "models.ffn.segment_all:FloodResult",
     "models.hypergraph.superpixels:Pieces": "models.hypergraph.superpixels:SectionPartition",
     "models.segmenter:Judge": "models.segmenter:ScoreFn",
+    "proofreading.dataset:Specimen": "proofreading.dataset:Dataset",
+    "proofreading.likely_errors:Doubt": "proofreading.likely_errors:LikelyError",
+    "proofreading.likely_errors:Doubts": "proofreading.likely_errors:ErrorFinder",
+    "proofreading.run:open_specimen": "proofreading.run:open_dataset",
 }
 """Old names, under the present name of their module, and where each is now."""
 
@@ -87,6 +92,8 @@ MEMBERS = {
     "models.ffn.flood_filler:FloodFiller.look_at": "encode",
     "models.ffn.flood_filler:FloodFiller.scene": "flood_context",
     "models.ffn.segment_all:FloodResult.holds_for": "is_valid_for",
+    "proofreading.likely_errors:LikelyError.chance": "probability",
+    "proofreading.page:Page.specimen": "dataset",
 }
 """Old methods, properties and fields, and their new names. A subclass may override the old one."""
 

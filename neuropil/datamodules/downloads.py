@@ -11,8 +11,10 @@ from neuropil.errors import UserError
 
 @dataclass(frozen=True)
 class RemoteFile:
+    """One file of a public dataset, with its address and checksum where they are known."""
+
     path: str
-    """Below the data root, and below a mirror."""
+    """The file's path relative to the data root, and to a mirror's address."""
     url: str | None
     sha256: str | None = None
 

@@ -1,4 +1,4 @@
-"""Patches of stacks that do not fit in memory."""
+"""A tile cache, for sampling patches from stacks that do not fit in memory."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,11 +14,14 @@ from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
 
 TILES = 8
-"""Are in memory at a time."""
+"""The number of tiles that are in memory at a time."""
 
 
 def tile_shape(whole: Shape, voxels: float, voxel_size: Sequence[float]) -> Shape:
-    """Cuts `whole` evenly into parts of at most so many voxels, as near to cubes as can be."""
+    """Return a (z, y, x) tile shape that cuts `whole` evenly into parts of at most `voxels`.
+
+    The tiles are as near to cubes in nanometres as they can be.
+    """
     counts = np.ones(3, int)
     while np.prod(shape := -(whole // -counts), dtype=float) > max(voxels, 1):
         counts[np.argmax((shape - 1) * voxel_size)] += 1
@@ -26,9 +29,10 @@ def tile_shape(whole: Shape, voxels: float, voxel_size: Sequence[float]) -> Shap
 
 
 class TileCachePatches(Dataset[Example]):
-    """Holds a few random tiles, and draws others when it has used about all their voxels once.
+    """Samples patches from a cache of random tiles, which hold at most `voxels` in all.
 
-    As in `Patches`, the n-th example depends on nothing but n and the seed.
+    Once it has drawn about that many voxels, it loads other tiles. `patches_of` makes the sampler
+    for one set of tiles. As in `Patches`, the n-th example depends on nothing but n and the seed.
     """
 
     def __init__(
@@ -47,12 +51,12 @@ class TileCachePatches(Dataset[Example]):
             shape = tile_shape(whole.shape, voxels / TILES, preprocessing.model_voxel_size)
             self.tiles += [(stack, box) for box in whole.blocks(shape)]
         self.turn_length = math.ceil(voxels / np.prod(request.shape))
-        self._held: dict[int, Patches] = {}
-        self._hold(0)  # a flaw should show now
+        self._cache: dict[int, Patches] = {}
+        self._cached(0)  # so that bad data fails before training starts
 
-    def _hold(self, turn: int) -> Patches:
-        if turn not in self._held:
-            self._held.clear()
+    def _cached(self, turn: int) -> Patches:
+        if turn not in self._cache:
+            self._cache.clear()
             loaded: list[Patch] = []
             for index in np.random.default_rng([self.seed, turn, 1]).permutation(len(self.tiles)):
                 stack, box = self.tiles[index]
@@ -64,13 +68,13 @@ class TileCachePatches(Dataset[Example]):
                 raise UserError(
                     f"{stack.labels.name} has no labelled object. Check it, and the mask."
                 )
-            self._held[turn] = self.patches_of(loaded)
-        return self._held[turn]
+            self._cache[turn] = self.patches_of(loaded)
+        return self._cache[turn]
 
     def compute_cues(self) -> None:
-        """Nothing: each turn does so for its own tiles."""
+        """Do nothing, since the cues of each set of tiles are computed when it is first used."""
 
     def __getitem__(self, index: int) -> Example:
-        patches = self._hold(index // self.turn_length)
+        patches = self._cached(index // self.turn_length)
         patches.compute_cues()
         return patches[index]

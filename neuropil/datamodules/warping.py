@@ -15,7 +15,7 @@ _KNOT_SPACING = (8, 24, 24)  # voxels between the control points of the elastic 
 
 
 def symmetries(voxel_size: VoxelSize) -> list[Shape]:
-    """The axis orders that swap only axes of the same resolution, to within a tenth."""
+    """List the axis orders that swap only axes of the same resolution, to within a tenth."""
     orders = map(as_shape, itertools.permutations(range(3)))
     return [o for o in orders if np.allclose(np.take(voxel_size, o), voxel_size, rtol=0.1)]
 
@@ -30,7 +30,10 @@ def _arrays(patch: Patch) -> list[np.ndarray]:
 
 
 def pixel_grid(shape: Shape, angle: float = 0.0, zoom: float = 1.0) -> np.ndarray:
-    """In-plane source positions (2, z, y, x), relative to the patch's centre voxel."""
+    """Return the (y, x) source position of each voxel of a rotated and zoomed patch.
+
+    The result is (2, z, y, x), in pixels from the patch's centre. `angle` is in radians.
+    """
     y, x = (np.arange(n, dtype=np.float32) - n // 2 for n in shape[1:])
     cos, sin = math.cos(angle) / zoom, math.sin(angle) / zoom
     plane = np.stack([cos * y[:, None] - sin * x, sin * y[:, None] + cos * x])
@@ -38,14 +41,20 @@ def pixel_grid(shape: Shape, angle: float = 0.0, zoom: float = 1.0) -> np.ndarra
 
 
 def elastic_field(shape: Shape, deviation: float, rng: np.random.Generator) -> np.ndarray:
-    """In-plane displacements (2, z, y, x) that vary smoothly along every axis."""
+    """Draw smooth in-plane displacements (2, z, y, x), in pixels.
+
+    They interpolate a coarse grid of normal values with this standard `deviation`.
+    """
     knots = [2 + n // spacing for n, spacing in zip(shape, _KNOT_SPACING, strict=True)]
     coarse = torch.from_numpy(rng.normal(0, deviation, (1, 2, *knots)).astype(np.float32))
     return functional.interpolate(coarse, shape, mode="trilinear", align_corners=True)[0].numpy()
 
 
 def misalignment(depth: int, reach: float, rng: np.random.Generator) -> np.ndarray:
-    """Shifts (2, z, 1, 1) of one section, a slip, or of all that follow it, a step."""
+    """Draw an in-plane shift of up to `reach` pixels, as (2, depth, 1, 1).
+
+    It moves either one section (a slip), or that one and all that follow it (a step).
+    """
     shifts = np.zeros((2, depth, 1, 1), np.float32)
     first = rng.integers(depth)
     last = first + 1 if rng.random() < 0.5 else depth
@@ -54,9 +63,11 @@ def misalignment(depth: int, reach: float, rng: np.random.Generator) -> np.ndarr
 
 
 def resample(stack: Patch, centre: Shape, grid: np.ndarray) -> Patch:
-    """Read `stack` at the positions of `grid`, with the patch's centre voxel on `centre`.
+    """Sample a patch from `stack` at the positions of `grid`, centred on the voxel `centre`.
 
-    Beyond the stack the tissue is mirrored, and the mask is false.
+    `grid` is (2, z, y, x), as from `pixel_grid`. The image and cue are interpolated linearly, and
+    labels and mask take the nearest pixel. Beyond the stack the tissue is mirrored, and the mask is
+    false.
     """
     depth, height, width = grid.shape[1:]
     y, x = (axis + (c - axis[depth // 2, height // 2, width // 2]) for axis, c in

@@ -1,4 +1,4 @@
-"""A graph on voxels."""
+"""Affinities: the weighted graph on voxels that every decoder reads."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,15 @@ from neuropil.volumes.graph import NEAREST
 
 @dataclass(frozen=True)
 class Affinities:
-    """values[c, v] is the probability that voxels v and v + offsets[c] lie in one object."""
+    """An affinity graph on the voxels of a volume.
+
+    values[c, v] is the probability that voxels v and v + offsets[c] lie in one object.
+    """
 
     values: np.ndarray
     """float32 (offset, z, y, x). Entries whose second voxel is outside are never read."""
     offsets: tuple[Shape, ...]
-    """Starts with the three nearest neighbours."""
+    """Each channel's (z, y, x) offset in voxels. The three nearest neighbours come first."""
     voxel_size: VoxelSize
 
     def __post_init__(self) -> None:
@@ -29,14 +32,15 @@ class Affinities:
         return (0, 1, 2) if self.voxel_size.is_isotropic else (1, 2)
 
     def boundaries(self) -> np.ndarray:
-        """Each voxel's probability of lying on a membrane."""
+        """Return each voxel's probability of lying on a membrane, as (z, y, x)."""
         return 1 - self.interior(self.thin_axes)
 
     def section(self, z: int) -> "Affinities":
+        """Return a view of section `z`, as a volume that is one voxel thick."""
         return Affinities(self.values[:, z : z + 1], self.offsets, self.voxel_size)
 
     def interior(self, axes: tuple[int, ...]) -> np.ndarray:
-        """Each voxel's mean affinity to its neighbours along `axes`: low on membranes."""
+        """Return each voxel's mean affinity to its neighbours along `axes`, as (z, y, x)."""
         total = np.zeros(self.values.shape[1:], np.float32)
         edges = np.zeros(total.shape, np.uint8)
         for axis in axes:

@@ -15,33 +15,41 @@ from neuropil.volumes.graph import components
 
 @dataclass(frozen=True)
 class MergeTree:
+    """The merges of a hierarchical agglomeration of `nodes` supervoxels, with their scores."""
+
     nodes: int
     pairs: np.ndarray
     """(merge, 2) supervoxels, one from each side, in the order of merging."""
     scores: np.ndarray
 
     def above(self, threshold: float) -> np.ndarray:
-        """The pairs that merge until no score above `threshold` is left."""
+        """Return the (merge, 2) pairs that merge before the score first falls to `threshold`."""
         return self.pairs[np.minimum.accumulate(self.scores) > threshold]
 
     def cut(self, threshold: float) -> np.ndarray:
-        """Each node's cluster after those merges."""
+        """Return each node's cluster after the merges above `threshold`."""
         return components(self.nodes, self.above(threshold))
 
 
 def agglomerate(graph: RegionGraph, quantile: float | None = None) -> MergeTree:
-    """Score each contact by its mean affinity, or by a quantile of its affinities."""
+    """Merge supervoxels greedily, the strongest contact first, and return the whole hierarchy.
+
+    A contact is scored by its mean affinity, or by a `quantile` (0 to 1) of its affinities.
+    """
     return _tree(graph, quantile, np.zeros(graph.nodes, bool))
 
 
 def settle(
     graph: RegionGraph, unfinished: np.ndarray, threshold: float, quantile: float | None = None
 ) -> tuple[np.ndarray, RegionGraph]:
-    """Of a part of a larger graph, make the merges that the whole would make too (Lu et al. 2021).
+    """Make those merges in a part of a graph that the whole would make too (Lu et al. 2021).
 
-    The `unfinished` nodes have edges elsewhere. They wait, and so does any node whose best edge
-    leads to one that waits. Two edges together never score above both, so the rest are safe.
-    Returns each node's cluster, and the graph of the clusters that wait.
+    The `unfinished` nodes have edges outside the part. They are frozen, and so is any node whose
+    best edge leads to a frozen one. Two edges together never score above both, so the other merges
+    above `threshold` are safe.
+
+    Returns:
+        Each node's cluster, and the graph of the frozen clusters.
     """
     waiting = np.isin(np.arange(graph.nodes), unfinished)
     clusters = _tree(graph, quantile, waiting, threshold).cut(threshold)
@@ -79,7 +87,7 @@ def _score(statistics: np.ndarray, quantile: float) -> float:
 def _merge(
     ends: np.ndarray, statistics: np.ndarray, quantile: float, waiting: np.ndarray, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The contracted edges and their scores, in order. It changes all three arrays."""
+    """Return the contracted edges and their scores, in order. All three arrays are changed."""
     neighbours = [{node: node for node in range(0)} for _ in waiting]  # neighbour -> edge
     for edge in range(len(ends)):
         neighbours[ends[edge, 0]][ends[edge, 1]] = edge

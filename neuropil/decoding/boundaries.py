@@ -14,16 +14,19 @@ from neuropil.volumes.geometry import paired_slices
 
 @dataclass(frozen=True)
 class BoundaryAffinities(Affinities):
-    """An edge is as strong as the weaker of its two voxels is interior."""
+    """Affinities derived from a boundary map. `inside` is 1 minus that (z, y, x) map.
+
+    An edge's affinity is the lower value of `inside` at its two voxels.
+    """
 
     inside: np.ndarray
 
     @classmethod
     def of(cls, boundaries: np.ndarray, voxel_size: VoxelSize) -> "BoundaryAffinities":
-        """From each voxel's probability (z, y, x) of lying on a membrane.
+        """Derive affinities from each voxel's probability (z, y, x) of lying on a membrane.
 
-        Between thick sections no membrane is seen, so those edges are also weighed by how well
-        the two profiles overlap.
+        Between thick sections no membrane is seen, so those edges are also weighted by how well the
+        two profiles overlap.
         """
         boundaries = np.ascontiguousarray(boundaries, np.float32)
         inside, values = 1 - boundaries, np.zeros((3, *boundaries.shape), np.float32)
@@ -41,7 +44,10 @@ class BoundaryAffinities(Affinities):
     def with_z_affinities(
         cls, boundaries: np.ndarray, across: np.ndarray, voxel_size: VoxelSize
     ) -> "BoundaryAffinities":
-        """Take the edges within sections from a map, and those between them from `across`."""
+        """Take the edges within sections from a boundary map, and those along z from `across`.
+
+        Both are (z, y, x). `across` is each voxel's affinity to the one in the section before.
+        """
         planar = cls.of(boundaries, VoxelSize(1, 1, 1))
         planar.values[0] = across
         return replace(planar, voxel_size=voxel_size)
@@ -54,13 +60,13 @@ class BoundaryAffinities(Affinities):
 
 
 def _overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For each pixel, the area that its two profiles share, over the mean of their areas."""
+    """Give each pixel the area that its two profiles share, over their geometric mean area."""
     _, pair, shared = np.unique(a * (b.max() + 1) + b, return_inverse=True, return_counts=True)
     return shared[pair] / np.sqrt(np.bincount(a.ravel())[a] * np.bincount(b.ravel())[b])
 
 
 def read_boundaries(volume: Volume) -> np.ndarray:
-    """A stored map that is high on membranes, from 0 to 1."""
+    """Read a stored map that is high on membranes, as float32 (z, y, x) from 0 to 1."""
     values = volume.read().astype(np.float32)
     if volume.dtype in (np.uint8, np.uint16) and values.max() > 1:
         values /= np.iinfo(volume.dtype).max

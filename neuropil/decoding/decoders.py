@@ -27,7 +27,14 @@ _SIZES = (16, 64, 256, 1024, 4096)
 
 
 class Decoding:
-    """Decodes one set of affinities in any way, sharing the work between thresholds."""
+    """Turns one volume's affinities into labels with any decoder, caching the shared work.
+
+    Args:
+        affinities: the graph to decode.
+        seed_threshold: the mean affinity above which the watershed may place seeds.
+        quantile: the one that the `quantile` decoder scores contacts by.
+        fill: whether the segments of `components` and `zlateski` grow into the background.
+    """
 
     def __init__(
         self,
@@ -43,10 +50,12 @@ class Decoding:
 
     @cached_property
     def supervoxels(self) -> np.ndarray:
+        """The watershed's oversegmentation: uint64 (z, y, x) ids from 1."""
         return supervoxels(self.affinities, self.seed_threshold)
 
     @cached_property
     def graph(self) -> RegionGraph:
+        """The region adjacency graph of the supervoxels."""
         return RegionGraph.of(self.supervoxels, self.affinities)
 
     @cached_property
@@ -61,7 +70,7 @@ class Decoding:
     def section_labels(
         self, decoder: Decoder, threshold: float, zlateski: Zlateski = _ZLATESKI
     ) -> np.ndarray:
-        """Each section decoded on its own. No id occurs in two sections."""
+        """Decode each section on its own, as `labels` does. No id occurs in two sections."""
         decoded = in_threads(lambda s: s.labels(decoder, threshold, zlateski), self._sections)
         labels = np.concatenate(decoded)
         used = np.cumsum(labels.max(axis=(1, 2)))[:-1, None, None]
@@ -71,7 +80,10 @@ class Decoding:
     def labels(
         self, decoder: Decoder, threshold: float, zlateski: Zlateski = _ZLATESKI
     ) -> np.ndarray:
-        """uint64 ids from 1. `threshold` is an affinity: a higher one merges less."""
+        """Decode the volume into uint64 (z, y, x) ids from 1, with 0 for any background.
+
+        `threshold` is an affinity: a higher one merges less.
+        """
         if decoder in SINGLE_LINKAGE:
             return self._single_linkage(decoder, threshold, zlateski)
         if decoder == "mutex":
@@ -100,10 +112,11 @@ class Decoding:
 
 
 def search_threshold(error: Callable[[float], float], decoder: Decoder) -> tuple[float, float]:
-    """The best threshold and its error. The slow decoders get a coarser search.
+    """Find the threshold that minimises `error`, and return it with its error.
 
     A little below the best threshold, large objects begin to merge, and where that starts varies
-    between volumes. So the fine search judges each threshold together with its two neighbours.
+    between volumes. So for `mean` and `quantile`, each threshold's error is averaged with those of
+    its two neighbours. The slow decoders get a coarser search.
     """
     measure = cache(lambda threshold: float(np.nan_to_num(error(threshold), nan=np.inf)))
 
@@ -124,7 +137,10 @@ def search_threshold(error: Callable[[float], float], decoder: Decoder) -> tuple
 def search_zlateski(
     error: Callable[[float, Zlateski], float], settings: Zlateski
 ) -> tuple[float, Zlateski]:
-    """A line search for the threshold, for the size unless it is set, and for the first again."""
+    """Find the threshold and the size limit that minimise `error`, by coordinate descent.
+
+    It searches the threshold, then the size unless `settings` fix it, then the threshold again.
+    """
     error = cache(error)
     sizes = _SIZES if settings.size is None else [settings.size]
     candidates = [replace(settings, size=size) for size in sizes]

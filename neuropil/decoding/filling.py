@@ -12,7 +12,10 @@ from neuropil.volumes import VoxelSize
 
 
 def nearest_segments(labels: np.ndarray, voxel_size: VoxelSize) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's nearest non-zero id, and the distance to it in nanometres."""
+    """Find each voxel's nearest non-zero id, and the distance to it in nanometres.
+
+    `labels` and both results are (z, y, x).
+    """
     if not labels.any():
         return labels, np.zeros(labels.shape)
     distance, nearest = ndimage.distance_transform_edt(labels == 0, voxel_size, return_indices=True)
@@ -20,14 +23,21 @@ def nearest_segments(labels: np.ndarray, voxel_size: VoxelSize) -> tuple[np.ndar
 
 
 def grow_segments(labels: np.ndarray, boundaries: np.ndarray, by_section: bool) -> np.ndarray:
-    """Let segments grow into 0 until they meet, on the ridges of a boundary map."""
+    """Grow segments into the background (0) by a seeded watershed on a boundary map.
+
+    `labels`, `boundaries` and the result have one shape. With `by_section`, that is (z, y, x), and
+    each section is flooded on its own.
+    """
     if by_section:
         return np.stack(in_threads(bic.segmentation.watershed, boundaries, labels))
     return bic.segmentation.watershed(boundaries, labels)
 
 
 def finer_outlines(labels: np.ndarray, boundaries: np.ndarray, factor: int) -> np.ndarray:
-    """Enlarge sections by `factor`, and let segments meet on the interpolated map's ridges."""
+    """Upsample labels in y and x, with outlines on the ridges of the interpolated boundary map.
+
+    `labels` and `boundaries` are (z, y, x), and the result is (z, factor * y, factor * x).
+    """
 
     def enlarge(section: np.ndarray, ridges: np.ndarray) -> np.ndarray:
         blocky = section.repeat(factor, 0).repeat(factor, 1)

@@ -8,7 +8,11 @@ from neuropil.decoding.region_graph import RegionGraph
 
 
 def multicut(graph: RegionGraph, threshold: float) -> np.ndarray:
-    """Each node's cluster. Edges above `threshold` attract, in proportion to their contact."""
+    """Partition a region graph by a multicut, and return each node's cluster.
+
+    Edges whose mean affinity is above `threshold` attract and the others repel, in proportion to
+    their contact area. The solver is greedy additive contraction, followed by Kernighan-Lin.
+    """
     if not len(graph.edges):
         return np.arange(graph.nodes)
     odds = logit(graph.mean.clip(1e-3, 1 - 1e-3)) - logit(np.clip(threshold, 1e-4, 1 - 1e-4))

@@ -1,4 +1,4 @@
-"""Which supervoxels touch, and how strongly."""
+"""The region adjacency graph: which supervoxels touch, and how strongly."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,10 @@ BINS = 64
 
 @dataclass(frozen=True)
 class RegionGraph:
-    """Every statistic is a sum over pairs of voxels, so edges merge by adding."""
+    """A region adjacency graph, with the statistics of each edge's affinities.
+
+    Every statistic is a sum over pairs of voxels, so edges merge by adding.
+    """
 
     nodes: int
     edges: np.ndarray
@@ -32,7 +35,10 @@ class RegionGraph:
     def of(
         cls, supervoxels: np.ndarray, affinities: Affinities, channels: Sequence[int] = (0, 1, 2)
     ) -> "RegionGraph":
-        """From the affinities in these `channels`: by default, those of nearest neighbours."""
+        """Build the graph of (z, y, x) supervoxels from these `channels` of the affinities.
+
+        The default channels are those of the nearest neighbours.
+        """
         nodes = int(supervoxels.max()) + 1
 
         def along(channel: int) -> "RegionGraph":
@@ -46,13 +52,14 @@ class RegionGraph:
     def of_pairs(
         cls, nodes: int, a: np.ndarray, b: np.ndarray, values: np.ndarray
     ) -> "RegionGraph":
-        """From the two ids and the affinity of each pair of voxels, all (z, y, x)."""
+        """Build the graph from the two ids and the affinity of voxel pairs, all (z, y, x)."""
         keys, total, histogram = _tally(nodes, a, b, values)
         edges = np.stack(np.divmod(keys, nodes), axis=1)
         return cls(nodes, edges, histogram.sum(axis=1), total, histogram)
 
     @classmethod
     def union(cls, graphs: Sequence["RegionGraph"]) -> "RegionGraph":
+        """Combine graphs over the same ids, adding the statistics of edges that they share."""
         columns = zip(*(graph._columns for graph in graphs), strict=True)
         nodes = max(graph.nodes for graph in graphs)
         return cls(nodes, *map(np.concatenate, columns)).contracted(np.arange(nodes))
@@ -62,20 +69,27 @@ class RegionGraph:
         return self.edges, self.contact, self.total, self.histogram
 
     def with_edges(self, kept: np.ndarray) -> "RegionGraph":
+        """Keep only the edges that the mask or indices `kept` select, and all nodes."""
         return RegionGraph(self.nodes, *(each[kept] for each in self._columns))
 
     def contracted(self, clusters: np.ndarray) -> "RegionGraph":
-        """The graph of the clusters that the nodes are in."""
+        """Return the graph after merging, where `clusters` gives each node's new id."""
         edges, add = contraction(self.edges, clusters)
         return RegionGraph(int(clusters.max()) + 1, edges, *(add @ a for a in self._columns[1:]))
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean affinity of each edge."""
         return self.total / self.contact
 
 
 def contraction(edges: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
-    """The edges between clusters, and the matrix that adds up the old edges of each."""
+    """Contract (edge, 2) pairs of nodes, where `clusters` gives each node's new id.
+
+    Returns:
+        The (new edge, 2) pairs of distinct clusters, and the (new edge, edge) matrix that adds up
+        the statistics of the old edges.
+    """
     nodes = int(clusters.max()) + 1
     low, high = np.sort(clusters[edges].astype(np.int64), axis=1).T
     kept = np.flatnonzero(low != high)
@@ -88,7 +102,7 @@ def contraction(edges: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, sp
 def _tally(
     nodes: int, first: np.ndarray, second: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair of unequal ids as one number, and the sum and histogram of its values."""
+    """Return each pair of unequal ids as one number, with the sum and histogram of its values."""
     rows: dict = {key: key for key in range(0)}
     places, last, row = np.full(values.shape, -1, np.int32), np.int64(-1), 0
     for voxel in np.ndindex(values.shape):

@@ -11,7 +11,11 @@ from neuropil.hardware import in_threads
 def supervoxels(
     affinities: Affinities, seed_threshold: float = 0.75, faint: float | None = None
 ) -> np.ndarray:
-    """A seeded watershed with ids from 1: in 3D, or section by section if sections are thick."""
+    """Oversegment by a seeded watershed, and return uint64 (z, y, x) ids from 1.
+
+    It runs in 3D, or section by section if the voxels are anisotropic. `seeded_watershed` explains
+    the two thresholds.
+    """
     if affinities.voxel_size.is_isotropic:
         return seeded_watershed(affinities.interior((0, 1, 2)), seed_threshold, faint)
 
@@ -28,9 +32,15 @@ def supervoxels(
 def seeded_watershed(
     interior: np.ndarray, seed_threshold: float, faint: float | None = None
 ) -> np.ndarray:
-    """Flood a 2D or 3D map from the points that lie farthest from a membrane.
+    """Flood a 2D or 3D map from the peaks of its distance transform.
 
-    A thin process may never reach the threshold. Its peaks seed too, if they are above `faint`.
+    Args:
+        interior: values from 0 to 1, low on membranes.
+        seed_threshold: distances are measured within the voxels above this.
+        faint: a thin process may never reach the threshold. Its peaks above this are seeds too.
+
+    Returns:
+        uint64 ids from 1, of the map's shape.
     """
     inside = interior > seed_threshold
     if inside.all() or not inside.any():

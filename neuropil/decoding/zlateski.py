@@ -16,7 +16,7 @@ _POWERS = {"constant": 0, "linear": 1, "square": 2}
 
 @dataclass(frozen=True)
 class Zlateski:
-    """Levels are affinities, and sizes are voxels."""
+    """The options of the Zlateski-Seung watershed. Levels are affinities, and sizes are voxels."""
 
     low: float = 0.1
     """A voxel with no edge above this is background."""
@@ -36,7 +36,16 @@ class Zlateski:
 
 
 def basins(affinities: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Ids from 1, from the affinities (3, z, y, x) to the nearest neighbours; 0 is background."""
+    """Find the watershed's basins, by following each voxel's strongest edge.
+
+    Args:
+        affinities: (3, z, y, x), to the nearest neighbours.
+        low: a voxel with no edge above this is background.
+        high: no edge of this or more is cut.
+
+    Returns:
+        (z, y, x) ids from 1, with 0 for background.
+    """
     shape = affinities.shape[1:]
     steps = np.array([shape[1] * shape[2], shape[2], 1])
     values = np.ascontiguousarray(affinities, np.float32)
@@ -46,12 +55,17 @@ def basins(affinities: np.ndarray, low: float, high: float) -> np.ndarray:
 
 
 def connected_components(affinities: np.ndarray, threshold: float) -> np.ndarray:
-    """Join voxels along all edges above `threshold`. One that has none is background."""
+    """Join voxels along all edges above `threshold`, and return uint64 (z, y, x) ids.
+
+    `affinities` are (3, z, y, x). A voxel with no such edge is background, 0.
+    """
     return basins(affinities > threshold, 0, 1).view(np.uint64)
 
 
 @dataclass(frozen=True)
 class BasinGraph:
+    """The (z, y, x) `labels` of basins, and the strongest edge between each two that touch."""
+
     labels: np.ndarray
     edges: np.ndarray
     """(edge, 2) touching basins, the most strongly joined first."""
@@ -60,6 +74,7 @@ class BasinGraph:
 
     @classmethod
     def of(cls, labels: np.ndarray, affinities: np.ndarray) -> "BasinGraph":
+        """Build the graph of (z, y, x) basins from their (3, z, y, x) affinities."""
         count, pairs, weights = int(labels.max()) + 1, [], []
         for offset, channel in zip(NEAREST, affinities, strict=True):
             here, there = paired_slices(offset)
@@ -73,7 +88,11 @@ class BasinGraph:
         return cls(labels, np.stack(np.divmod(keys[first], count), axis=1), values[order[first]])
 
     def merge(self, settings: Zlateski, threshold: float = 1.0) -> np.ndarray:
-        """Merge by size, drop the dust, then merge along every edge above `threshold`."""
+        """Merge by size, drop the dust, then merge along every edge above `threshold`.
+
+        Returns:
+            uint64 (z, y, x) ids, with 0 for background and dust.
+        """
         size = 256 if settings.size is None else settings.size
         limits = size * self.weights ** _POWERS[settings.rule] * (self.weights > settings.edge)
         sizes, certain = np.bincount(self.labels.ravel()), self.edges[self.weights > threshold]

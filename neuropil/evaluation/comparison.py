@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Comparing:
-    """conf/compare.yaml explains each option."""
+    """The options of `neuropil compare`. conf/compare.yaml explains each."""
 
     runs: list[str]
     output: str
@@ -39,7 +39,7 @@ class _Run:
 
 
 def compare(job: Comparing) -> str:
-    """Write the plot, and return the table in Markdown."""
+    """Plot the runs' errors against time, and return a Markdown table of options and scores."""
     output, runs = figure_path(job.output, job.overwrite), {}
     for path in (run for name in job.runs for run in runs_in(Path(name).expanduser())):
         if not (folder := RunFolder(path)).config.exists():

@@ -14,7 +14,7 @@ from neuropil.volumes.atomic import atomic
 
 @dataclass(frozen=True)
 class Curves:
-    """conf/curves.yaml explains each option."""
+    """The options of `neuropil curves`. conf/curves.yaml explains each."""
 
     runs: str | list[str]
     output: str
@@ -23,7 +23,7 @@ class Curves:
 
 
 def plot_curves(job: Curves) -> str:
-    """Write the figure, and return one line of scores for each run."""
+    """Plot the runs' 2D Rand precision against recall, and return a line of scores for each."""
     output = figure_path(job.output, job.overwrite)
     given = [job.runs] if isinstance(job.runs, str) else job.runs
     runs = [run for name in given for run in runs_in(Path(name).expanduser())]

@@ -24,7 +24,10 @@ Restore = Callable[[list[np.ndarray]], list[np.ndarray]]
 
 
 def tune_sections(model: DenseModel, stacks: Sequence[Stack]) -> dict[str, Any]:
-    """Search on labelled stacks, and make the results the model's settings for `sections=true`."""
+    """Run the line search on labelled stacks, and return its result.
+
+    The best thresholds become the model's settings for `sections=true`.
+    """
     boxes, settings = [stack.image.box for stack in stacks], model.settings
     with model.predicting():
         affinities = [model.affinities(model.read_block(s.image, s.image.box)) for s in stacks]
@@ -49,7 +52,7 @@ def tune_sections(model: DenseModel, stacks: Sequence[Stack]) -> dict[str, Any]:
 
 
 def search_map(boundaries: Volume, truth: Volume, mask: Volume | None) -> dict[str, Any]:
-    """Search on a stored map that is high on membranes: from 0 to 1, or 8-bit."""
+    """Run the line search on a stored boundary map: high on membranes, from 0 to 1 or in 8 bits."""
     for other in (boundaries, mask):
         if other and other.shape != truth.shape:
             raise UserError(f"{other.name} has shape {other.shape}, not {truth.shape}.")
@@ -69,7 +72,15 @@ def _truth(labels: Sequence[Volume], masks: Sequence[Volume | None]) -> SectionT
 def line_search(
     affinities: Sequence[Affinities], truth: SectionTruth, settings: DenseSettings, restore: Restore
 ) -> dict[str, Any]:
-    """The entry `sections` of a scores file: for the paper's two decoders, and the model's own."""
+    """Search the thresholds that give the best pixel error and 2D Rand F.
+
+    It tries the paper's two decoders, and the one in `settings`. `affinities` has one entry for
+    each stack of the `truth`.
+
+    Returns:
+        The entry `sections` of a scores file: `pixel_error`, `pixel_threshold`, and under
+        `decoders` the best point and the whole curve of each.
+    """
     decodings = list(map(settings.decoding, affinities))
 
     def search(decoder: Decoder) -> dict[str, Any]:

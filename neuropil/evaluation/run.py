@@ -29,7 +29,7 @@ _FROM_TRUTH = ("truth", "true")
 
 @dataclass(frozen=True)
 class Evaluation:
-    """conf/evaluate.yaml explains each option."""
+    """The options of `neuropil evaluate`. conf/evaluate.yaml explains each."""
 
     prediction: str
     truth: str | None
@@ -50,7 +50,7 @@ class Evaluation:
 
 
 def evaluate(job: Evaluation) -> str:
-    """Write what the job asks for, and return the scores as JSON."""
+    """Score a stored segmentation, write any output and report, and return the scores as JSON."""
     output = new_file(job.output, job.overwrite, ".json") if job.output else None
     report = new_file(job.report, job.overwrite, ".html") if job.report else None
     if not job.truth and (report or job.skeletons in (None, *_FROM_TRUTH)):

@@ -24,7 +24,7 @@ SKELETON_CRITERIA = get_args(SkeletonCriterion)
 
 
 def error_of(scores: Mapping[str, float], criterion: Criterion) -> float:
-    """Lower is better, and an undefined score is the worst."""
+    """Return the `criterion` as a value to minimise. An undefined score gives infinity."""
     error = -scores[criterion] if criterion in SKELETON_CRITERIA else scores[criterion]
     return math.inf if math.isnan(error) else error
 
@@ -46,7 +46,7 @@ def add_skeletons(splits: Splits, sources: str | list[str] | None, unit: Skeleto
 def score_stacks(
     stacks: Sequence[Stack], labels: Sequence[np.ndarray], pixel_error: bool = True
 ) -> dict[str, float]:
-    """Scores pooled over the stacks, in this process alone."""
+    """Score each stack's predicted (z, y, x) `labels`, pooled over all, in this process alone."""
     scorer = Scorer(
         pixel_error=pixel_error, skeletons=bool(stacks[0].skeletons), sync_on_compute=False
     )
@@ -69,6 +69,7 @@ def tune(model: Segmenter, stacks: Sequence[Stack], criterion: Criterion) -> Non
 
 
 def summarise(scores: Mapping[str, float]) -> str:
+    """Format the main scores as one line for the log."""
     text = "adapted Rand error {adapted_rand_error:.4f}, "
     text += "VI {voi:.3f} (split {voi_split:.3f}, merge {voi_merge:.3f})"
     if "edge_accuracy" in scores:
@@ -77,12 +78,13 @@ def summarise(scores: Mapping[str, float]) -> str:
 
 
 def as_json(scores: Mapping[str, Any], conventions: Conventions) -> str:
-    """The text of a scores file. JSON has no NaN, so an undefined score is null."""
+    """Return the text of a scores file. JSON has no NaN, so an undefined score is null."""
     document = {**scores, "conventions": conventions.describe(scores), "format": SCORES_FORMAT}
     defined = json.loads(json.dumps(document), parse_constant=lambda _: None)
     return json.dumps(defined, indent=2) + "\n"
 
 
 def read_scores(path: Path) -> dict[str, Any]:
+    """Read a scores file, with NaN for each top-level score that is null."""
     stored = json.loads(path.read_bytes())
     return {name: math.nan if value is None else value for name, value in stored.items()}

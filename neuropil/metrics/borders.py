@@ -8,7 +8,10 @@ from neuropil.volumes.geometry import paired_slices
 
 
 def border_pixels(labels: np.ndarray) -> np.ndarray:
-    """True where the label is 0, or another object lies in the in-plane 3 x 3 window."""
+    """Mark the pixels of (z, y, x) labels that are 0 or have another object in their 3 x 3 window.
+
+    The window lies in the section, and the result is boolean (z, y, x).
+    """
     inside = labels != 0
     border = ~inside
     for step in [(0, 1), (1, 0), (1, 1), (1, -1)]:
@@ -20,7 +23,10 @@ def border_pixels(labels: np.ndarray) -> np.ndarray:
 
 
 def near_borders(labels: np.ndarray, distance_nm: float, voxel_size: VoxelSize) -> np.ndarray:
-    """CREMI's mask: pixels within `distance_nm` of one that has another label beside it."""
+    """Mark the pixels within `distance_nm` of a change of label in their section, as CREMI does.
+
+    `labels` and the boolean result are (z, y, x).
+    """
     near = np.zeros(labels.shape, bool)
     for step in [(0, 1), (1, 0)]:
         here, there = paired_slices((0, *step))

@@ -26,17 +26,17 @@ _SYNAPSES = {
 
 @dataclass(frozen=True)
 class Conventions:
-    """How a segmentation is scored. docs/metrics.md has the formulas."""
+    """The choices by which a segmentation is scored. docs/metrics.md has the formulas."""
 
     ignore_truth_zero: bool = True
     rand: RandVariant = "skimage"
     predicted_zero: Literal["segment", "singletons", "ignored"] = "segment"
-    """What 0 in the prediction is to VI. `ignored` leaves it out of the Rand scores too."""
+    """How VI treats 0 in the prediction. `ignored` leaves it out of the Rand scores too."""
     border_nm: float = 0.0
     """Leave out voxels this near a true border, in their section. CREMI uses 25."""
 
     def describe(self, scores: Collection[str]) -> dict[str, Any]:
-        """The settings and meanings that bear on the named scores, to be stored beside them."""
+        """Return the settings and definitions that bear on the named scores, to store with them."""
         for_voxels = self._for_voxels() if "voi" in scores else {}
         for_skeletons = _SKELETONS if "edge_accuracy" in scores else {}
         return for_voxels | for_skeletons | (_SYNAPSES if "nri" in scores else {})

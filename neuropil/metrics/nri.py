@@ -4,9 +4,10 @@ import numpy as np
 
 
 def nri(prediction: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """From the two ids at each terminal; NaN where there is no pair to count.
+    """Compute `nri`, `nri_precision` and `nri_recall` from the ids at synaptic terminals.
 
-    A terminal on predicted 0 counts as deleted, and one on true 0 as inserted.
+    `prediction` and `truth` are (terminal,). A terminal on predicted 0 counts as deleted, and one
+    on true 0 as inserted. A score is NaN if there is no pair to count.
     """
 
     def pairs(counted: np.ndarray, *ids: np.ndarray) -> float:

@@ -10,7 +10,13 @@ from neuropil.metrics.conventions import Conventions
 def count_overlaps(
     prediction: np.ndarray, truth: np.ndarray, mask: np.ndarray | None = None
 ) -> np.ndarray:
-    """Rows of (true id, predicted id, voxels), as uint64."""
+    """Count the sparse contingency table of two label arrays of one shape.
+
+    Only voxels where the boolean `mask` is true count.
+
+    Returns:
+        Sorted uint64 rows of (true id, predicted id, voxels).
+    """
     prediction, truth = prediction.ravel(), truth.ravel()
     if mask is not None:
         prediction, truth = prediction[mask.ravel()], truth[mask.ravel()]
@@ -36,7 +42,10 @@ def sum_equal_rows(rows: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Overlaps:
-    """One entry for each true object and predicted segment that share a voxel."""
+    """A contingency table, with one entry for each true object and segment that overlap.
+
+    `object_size` and `segment_size` are the voxels of each entry's whole object and segment.
+    """
 
     truth: np.ndarray
     prediction: np.ndarray
@@ -47,7 +56,10 @@ class Overlaps:
 
     @classmethod
     def from_rows(cls, rows: np.ndarray, conventions: Conventions) -> "Overlaps":
-        """From rows of (volume, true id, predicted id, voxels); the volume may be left out."""
+        """Build the table from rows of (volume, true id, predicted id, voxels).
+
+        The first column may be left out. Rows that the conventions ignore are dropped.
+        """
         rows = sum_equal_rows(rows)
         if conventions.ignore_truth_zero:
             rows = rows[rows[:, -3] != 0]
@@ -65,7 +77,7 @@ class Overlaps:
         return cls(truth, prediction, voxels, sizes(truth), sizes(prediction), conventions)
 
     def rand(self, total_voxels: float) -> tuple[float, float, float]:
-        """Adapted Rand error, precision and recall; NaN where there is no pair to count.
+        """Compute the adapted Rand error, precision and recall, or NaN if no pair counts.
 
         `total_voxels` includes those left out. Only the SNEMI3D script's variant needs it.
         """
@@ -80,14 +92,14 @@ class Overlaps:
         return 1 - f_score, _ratio(in_both, predicted), _ratio(in_both, true)
 
     def information(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bits that each entry adds to VI split and to VI merge."""
+        """Return the bits that each entry adds to VI split and to VI merge."""
         singles = (self.prediction == 0) & (self.conventions.predicted_zero == "singletons")
         share, piece = self.voxels / self.voxels.sum(), np.where(singles, 1, self.voxels)
         segment_size = np.where(singles, 1, self.segment_size)
         return share * np.log2(self.object_size / piece), share * np.log2(segment_size / piece)
 
     def variation_of_information(self) -> tuple[float, float]:
-        """VI split and merge in bits; NaN if no voxel counts."""
+        """Compute VI split and VI merge in bits, or NaN if no voxel counts."""
         if not self.voxels.size:
             return np.nan, np.nan
         split, merge = self.information()

@@ -18,7 +18,11 @@ BLOCK = (16, 1024, 1024)
 
 
 class Scorer(nn.Module):
-    """Add volumes, then compute. Memory follows the block and the number of overlaps."""
+    """Pools all scores over whole volumes, which it reads in blocks of `block` voxels.
+
+    Call `add` for each volume, and then `compute`. Memory depends only on the block's size and the
+    number of overlaps.
+    """
 
     def __init__(
         self,
@@ -37,7 +41,7 @@ class Scorer(nn.Module):
     def add(
         self, prediction: Volume, truth: Volume, mask: Volume | None = None, volume: int = 0
     ) -> None:
-        """Count one volume. Give each volume its own number, or their ids get mixed."""
+        """Count one volume, where `mask` is not 0. Give each its own number, or their ids mix."""
         for other in (prediction, mask):
             if other and other.shape != truth.shape:
                 raise UserError(
@@ -63,10 +67,12 @@ class Scorer(nn.Module):
             self.segments.update(predicted[core], true[core], counted, volume)
 
     def add_skeletons(self, prediction: Volume, skeletons: Skeletons | None) -> None:
+        """Count one volume's skeletons, if there are any and this scorer was made for them."""
         if self.skeletons is not None and skeletons:
             self.skeletons.update(skeletons.look_up(prediction), skeletons)
 
     def compute(self) -> dict[str, float]:
+        """Return every score by name, pooled over all that was added."""
         scores = {name: float(value) for name, value in self.segments.compute().items()}
         if self.pixels is not None:
             scores["pixel_error"] = float(self.pixels.compute())

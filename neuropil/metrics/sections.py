@@ -14,7 +14,10 @@ _LEVELS = 1000
 
 
 class SectionTruth:
-    """The true labels of one or more stacks, ready to score many predictions."""
+    """The true labels of one or more stacks, prepared for scoring many predictions in 2D.
+
+    Each stack has (z, y, x) `labels`, and a boolean mask of the voxels that count, or None.
+    """
 
     def __init__(self, labels: Sequence[np.ndarray], masks: Sequence[np.ndarray | None]) -> None:
         self.borders, self.masks = list(map(border_pixels, labels)), masks
@@ -26,7 +29,10 @@ class SectionTruth:
         ]
 
     def rand(self, predictions: Sequence[np.ndarray]) -> dict[str, float]:
-        """Rand F, precision and recall, each a mean over the sections that hold an object."""
+        """Score each stack's (z, y, x) ids, and return `rand_f`, `precision` and `recall`.
+
+        Each is a mean over the sections that hold an object.
+        """
         sections = (section for stack in predictions for section in stack)
         scores = [
             Overlaps.from_rows(count_overlaps(predicted, true), _ISBI).rand(true.size)
@@ -37,7 +43,11 @@ class SectionTruth:
         return {"rand_f": 1 - error, "precision": precision, "recall": recall}
 
     def best_pixel_error(self, boundaries: Sequence[np.ndarray]) -> tuple[float, float]:
-        """The lowest pixel error of boundary maps, and the lowest value that then is a border."""
+        """Return the lowest pixel error over all thresholds, and the threshold that gives it.
+
+        `boundaries` are each stack's (z, y, x) probabilities. Values from the threshold up are
+        borders.
+        """
         counts = np.zeros((_LEVELS + 1, 2), np.int64)
         for stack, borders, mask in zip(boundaries, self.borders, self.masks, strict=True):
             for z, section in enumerate(stack):

@@ -27,11 +27,12 @@ class SkeletonScores(Metric):
         self.add_state("totals", torch.zeros(len(_COUNTS), dtype=torch.float64), "sum")
 
     def update(self, segments: np.ndarray, skeletons: Skeletons) -> None:
-        """`segments` is the predicted id at each node."""
+        """Count one volume. `segments` is (node,): the predicted id at each skeleton node."""
         counts = _count(segments, skeletons)
         self.totals += self.totals.new_tensor([float(counts[name]) for name in _COUNTS])
 
     def compute(self) -> dict[str, Tensor]:
+        """Return the scores by name. Run lengths are nanometres; docs/metrics.md defines each."""
         n = dict(zip(_COUNTS, self.totals.cpu(), strict=True))
         edges = n["correct"] + n["split"] + n["merged"] + n["omitted"]
         return {

@@ -11,7 +11,7 @@ import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.proofreading.edit_log import Edit
-from neuropil.proofreading.likely_errors import Doubt, Doubts
+from neuropil.proofreading.likely_errors import ErrorFinder, LikelyError
 from neuropil.proofreading.page import Page
 from neuropil.proofreading.splitting import Splitter
 from neuropil.volumes import Shape
@@ -29,11 +29,14 @@ _EDITING = (
 
 
 class Controls:
-    """Without `next_export`, which names a new folder, nothing can be edited."""
+    """Binds the page's keys and clicks to the editor.
+
+    `next_export` names a new folder for an export. Without it, the page is read-only.
+    """
 
     def __init__(self, page: Page, next_export: Callable[[], Path] | None) -> None:
-        self.page, self.editor, self._doubts = page, page.editor, Doubts(page.editor)
-        self._shown: Doubt | None = None
+        self.page, self.editor, self._finder = page, page.editor, ErrorFinder(page.editor)
+        self._shown: LikelyError | None = None
         self._skipped = 0
         self._splitter: Splitter | None = None
         self._points: dict[Shape, int] = {}
@@ -82,10 +85,12 @@ class Controls:
         self.page.say(status=message)
 
     def _refresh(self) -> None:
-        self._ranked, chances = self._doubts.ranked(), np.zeros(len(self.editor.labels))
-        ends = self.editor.fragments.edges[[doubt.edge for doubt in self._ranked]]
-        np.maximum.at(chances, ends.ravel(), np.repeat([each.chance for each in self._ranked], 2))
-        self.page.refresh(chances)
+        self._ranked, probabilities = self._finder.ranked(), np.zeros(len(self.editor.labels))
+        ends = self.editor.fragments.edges[[likely.edge for likely in self._ranked]]
+        np.maximum.at(
+            probabilities, ends.ravel(), np.repeat([each.probability for each in self._ranked], 2)
+        )
+        self.page.refresh(probabilities)
 
     def _edited(self, message: str, *segments: int) -> str:
         self._cancel()
@@ -105,15 +110,16 @@ class Controls:
             self._skipped += direction
         self._skipped = min(max(self._skipped, 0), len(self._ranked) - 1)
         self._cancel()
-        self._shown = doubt = self._ranked[self._skipped]
-        a, b = self.editor.labels[list(doubt.pair)].tolist()
-        self.page.select([a, b], self.editor.fragments.place(doubt.edge))
+        self._shown = likely = self._ranked[self._skipped]
+        a, b = self.editor.labels[list(likely.pair)].tolist()
+        self.page.select([a, b], self.editor.fragments.place(likely.edge))
         question = f"Are {a} and {b} one object (m)"
-        if doubt.remedy == "split":
-            self._splitter = self._doubts.splitter(doubt)
+        if likely.remedy == "split":
+            self._splitter = self._finder.splitter(likely)
             self.page.show_split(self._splitter.sides(), {})
             question = f"Are red and blue in {a} two objects (s)"
-        return f"Likely error {self._skipped + 1}, at {doubt.chance:.0%}: {question}, or not (k)?"
+        heading = f"Likely error {self._skipped + 1}, at {likely.probability:.0%}"
+        return f"{heading}: {question}, or not (k)?"
 
     def _selected(self, state: Any) -> list[int]:
         chosen = state.viewer_state.layers["segments"].segments
@@ -157,5 +163,5 @@ class Controls:
 
     def _export(self, next_export: Callable[[], Path], state: Any) -> str:
         self.page.say(status="Exporting...")
-        self.page.specimen.export(self.editor, self._selected(state), folder := next_export())
+        self.page.dataset.export(self.editor, self._selected(state), folder := next_export())
         return f"Wrote {folder}."

@@ -15,8 +15,11 @@ from neuropil.volumes.geometry import as_shape
 
 
 @dataclass(frozen=True)
-class Specimen:
-    """The volumes all cover one region, which starts at `origin` in the image's file."""
+class Dataset:
+    """The volumes that are shown with a segmentation.
+
+    All cover one region, which starts at the (z, y, x) voxel `origin` of the image's file.
+    """
 
     image: Volume
     voxel_size: VoxelSize
@@ -25,7 +28,10 @@ class Specimen:
     uncertainty: Volume | None = None
 
     def export(self, editor: Editor, segments: Iterable[int], folder: Path) -> None:
-        """A new folder with the image and the corrected labels, and the shapes of some segments."""
+        """Write a new folder with the image, the corrected labels, and the `segments` as shapes.
+
+        Each of those segments gets an OBJ mesh and an SWC skeleton.
+        """
         if folder.exists():
             raise UserError(f"{folder} exists. Choose another name for the export.")
         groups = {segment: editor.members(segment) for segment in segments}

@@ -12,6 +12,8 @@ from neuropil.errors import UserError
 
 @dataclass(frozen=True)
 class Edit:
+    """One action of the proofreader, as one line of the log."""
+
     action: Literal["merge", "split", "keep", "undo", "redo"]
     pairs: tuple[tuple[PositiveInt, PositiveInt], ...] = ()
     """Supervoxels of which the user has now said whether they belong together."""
@@ -24,7 +26,7 @@ _EDIT = TypeAdapter(Edit)
 
 
 def read_edits(path: Path) -> list[Edit]:
-    """A last line that a crash cut short was never shown as done, and is left out."""
+    """Read a log. A last line that a crash cut short was never shown as done, and is left out."""
     edits = []
     for number, line in enumerate(_whole_lines(path).splitlines(), start=1):
         try:
@@ -37,7 +39,7 @@ def read_edits(path: Path) -> list[Edit]:
 
 
 def append_edit(path: Path, edit: Edit) -> None:
-    """Return only when the edit is on the disk."""
+    """Append an edit to the log, and return only when it is on the disk."""
     line = _EDIT.dump_json(edit, exclude_defaults=True) + b"\n"
     try:
         whole = _whole_lines(path)

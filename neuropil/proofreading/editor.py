@@ -13,7 +13,10 @@ Pair = tuple[int, int]
 
 
 class Editor:
-    """Starts where the `history` ends. Each new edit is given to `record` before it is made."""
+    """Merges and splits segments, with undo and redo. `labels` holds each supervoxel's segment.
+
+    It starts by replaying `history`. Each new edit is given to `record` before it is made.
+    """
 
     def __init__(
         self,
@@ -31,22 +34,26 @@ class Editor:
 
     @property
     def settled(self) -> set[Pair]:
+        """The pairs of supervoxels on which the user has decided, by a merge, split or keep."""
         return {pair for edit in self.done for pair in edit.pairs}
 
     def members(self, segment: int) -> np.ndarray:
+        """Return the sorted ids of a segment's supervoxels."""
         members = np.flatnonzero(self.labels == segment)
         if not segment or not len(members):
             raise UserError(f"There is no segment {segment}.")
         return members
 
     def largest(self, supervoxels: np.ndarray) -> int:
+        """Return the one of these supervoxels that has the most voxels."""
         return int(supervoxels[self.fragments.sizes[supervoxels].argmax()])
 
     def volume(self) -> np.ndarray:
+        """Return the segmentation as it now is, as (z, y, x) ids."""
         return self.labels[self.fragments.supervoxels]
 
     def merge(self, segments: Iterable[int]) -> int:
-        """They take the id of the largest, which is returned."""
+        """Merge two or more segments into the largest of them, and return its id."""
         groups = list(map(self.members, set(segments)))
         if len(groups) < 2:
             raise UserError("Select two segments or more to merge, by double-clicking them.")
@@ -57,7 +64,7 @@ class Editor:
         return segment
 
     def split(self, sides: Sequence[np.ndarray]) -> int:
-        """Part a segment's supervoxels. The smaller side gets a new id, which is returned."""
+        """Split a segment into two `sides` of supervoxels, and return the smaller one's new id."""
         moved, kept = sorted(sides, key=lambda side: self.fragments.sizes[side].sum())
         used = {*self.fragments.segments.tolist(), *(edit.segment for edit in self.done)}
         first = max(used) + 1 if max(used) < 2**64 - 1 else 1
@@ -71,10 +78,12 @@ class Editor:
         self._make(Edit("keep", (pair,)))
 
     def undo(self) -> Edit:
+        """Revert the last edit, and return it."""
         self._make(Edit("undo"))
         return self._undone[-1]
 
     def redo(self) -> Edit:
+        """Make the last undone edit again, and return it."""
         self._make(Edit("redo"))
         return self.done[-1]
 

@@ -19,8 +19,10 @@ from neuropil.volumes.volume import reading
 
 @dataclass(frozen=True)
 class Fragments:
+    """A segmentation cut into supervoxels, with their region adjacency graph."""
+
     supervoxels: np.ndarray
-    """uint32 (z, y, x) from 1, and 0 where the segmentation is."""
+    """uint32 (z, y, x) ids from 1, with 0 where the segmentation is 0."""
     segments: np.ndarray
     """Each supervoxel's id in the segmentation."""
     edges: np.ndarray
@@ -34,7 +36,7 @@ class Fragments:
     def of(
         cls, segmentation: np.ndarray, basins: np.ndarray, affinities: Affinities
     ) -> "Fragments":
-        """Cut the segments along the `basins` of a watershed, which are numbered from 1."""
+        """Cut (z, y, x) segments along the `basins` of a watershed, which are numbered from 1."""
         pieces = count_overlaps(basins, segmentation, segmentation != 0)
         ids, stride = np.unique(pieces[:, 0]), int(basins.max()) + 1
 
@@ -59,16 +61,19 @@ class Fragments:
 
     @classmethod
     def load(cls, path: Path) -> "Fragments":
+        """Read the HDF5 file that `save` wrote."""
         with reading(str(path)), h5py.File(path, "r") as file:
             return cls(*(file[field.name][:] for field in fields(cls)))
 
     def save(self, path: Path) -> None:
+        """Write an HDF5 file with one dataset for each field."""
         with h5py.File(path, "w") as file:
             for field in fields(self):
                 file.create_dataset(field.name, data=getattr(self, field.name), compression="gzip")
 
     @cached_property
     def sizes(self) -> np.ndarray:
+        """The number of voxels of each supervoxel, indexed by its id."""
         return np.bincount(self.supervoxels.ravel(), minlength=len(self.segments))
 
     @cached_property
@@ -78,7 +83,7 @@ class Fragments:
         return np.array([[(0, 0)] * 3, *spans]).transpose(0, 2, 1)
 
     def mask(self, members: np.ndarray) -> tuple[np.ndarray, Box]:
-        """The voxels of some supervoxels, in the box around them."""
+        """Return the boolean (z, y, x) mask of some supervoxels, and the bounding box it covers."""
         corners = self._corners[members]
         box = Box(as_shape(corners[:, 0].min(axis=0)), as_shape(corners[:, 1].max(axis=0)))
         chosen = np.zeros(len(self.segments), bool)
@@ -86,7 +91,7 @@ class Fragments:
         return chosen[self.supervoxels[box.slices]], box
 
     def place(self, edge: int) -> Shape:
-        """A voxel where two supervoxels meet."""
+        """Return a (z, y, x) voxel where the two supervoxels of an edge meet."""
         small, large = (
             np.argwhere(mask) + box.start
             for end in sorted(self.edges[edge], key=self.sizes.__getitem__)

@@ -15,45 +15,50 @@ from neuropil.proofreading.editor import Editor, Pair
 from neuropil.proofreading.splitting import Splitter
 
 # Pairs of voxels at affinity 0 that are added to a contact, so that a tiny one says little.
-_PRIOR = 20
+_PRIOR_COUNT = 20
 
 
 @dataclass(frozen=True)
-class Doubt:
+class LikelyError:
+    """A suspected split or merge error, and the edit that would mend it."""
+
     remedy: Literal["merge", "split"]
     pair: Pair
     """The largest supervoxel of each side."""
     edge: int
-    """Where the sides meet."""
-    chance: float
-    """That it is an error."""
+    """The index of the edge at which the two sides meet."""
+    probability: float
+    """The estimated probability that it is an error."""
     gain: float
-    """By how much the remedy would then lower the variation of information, times all voxels."""
+    """The fall in VI if it is an error and is mended, in bits times the volume's voxels."""
 
 
-class Doubts:
-    """Follows an editor. Only the segments that have changed are searched again for weak links."""
+class ErrorFinder:
+    """Finds the likely errors in an editor's segmentation, as that changes.
+
+    Only the segments that have changed are searched again for weak links.
+    """
 
     def __init__(self, editor: Editor) -> None:
         self.editor, self.fragments = editor, editor.fragments
         self._labels, self._settled = np.zeros_like(editor.labels), set[Pair]()
-        self._splits: dict[int, tuple[Doubt, list[list[int]]]] = {}
+        self._splits: dict[int, tuple[LikelyError, list[list[int]]]] = {}
 
-    def ranked(self) -> list[Doubt]:
-        """All that are not settled, by the error that each is expected to remove."""
+    def ranked(self) -> list[LikelyError]:
+        """List the likely errors that the user has not decided, by falling expected gain in VI."""
         self._update_splits()
-        doubts = [*self._merges(), *(doubt for doubt, _ in self._splits.values())]
-        return sorted(doubts, key=lambda doubt: -doubt.chance * doubt.gain)
+        errors = [*self._merges(), *(error for error, _ in self._splits.values())]
+        return sorted(errors, key=lambda error: -error.probability * error.gain)
 
-    def splitter(self, doubt: Doubt) -> Splitter:
-        """With the supervoxels on each side of the weak link marked."""
+    def splitter(self, doubt: LikelyError) -> Splitter:
+        """Return a splitter for a proposed split, with the supervoxels of each side marked."""
         segment = int(self.editor.labels[doubt.pair[0]])
         splitter = Splitter(self.fragments, self.editor.members(segment))
         parts = enumerate(self._splits[segment][1])
         splitter.marks = {supervoxel: side for side, part in parts for supervoxel in part}
         return splitter
 
-    def _merges(self) -> Iterator[Doubt]:
+    def _merges(self) -> Iterator[LikelyError]:
         fragments = self.fragments
         ids, owner = np.unique(self.editor.labels, return_inverse=True)
         sizes, largest = np.bincount(owner, fragments.sizes), best_in_groups(owner, fragments.sizes)
@@ -66,16 +71,16 @@ class Doubts:
         between = np.flatnonzero(np.not_equal(*owner[fragments.edges.T]))
         between = between[~np.isin(keys(fragments.edges[between]), settled)]
         pairs, group = np.unique(keys(fragments.edges[between]), return_inverse=True)
-        strengths = fragments.total[between] / (fragments.contact[between] + _PRIOR)
+        strengths = fragments.total[between] / (fragments.contact[between] + _PRIOR_COUNT)
         best, (a, b) = best_in_groups(group, strengths), np.divmod(pairs, len(ids))
-        chances = _wrongly_apart(
+        probabilities = _wrongly_apart(
             strengths[best], np.minimum(sizes[a], sizes[b]), np.bincount(group)
         )
-        columns = largest[a], largest[b], between[best], chances
-        for u, v, edge, chance, gain in zip(
+        columns = largest[a], largest[b], between[best], probabilities
+        for u, v, edge, probability, gain in zip(
             *(each.tolist() for each in (*columns, _gain(sizes[a], sizes[b]))), strict=True
         ):
-            yield Doubt("merge", (u, v), edge, chance, gain)
+            yield LikelyError("merge", (u, v), edge, probability, gain)
 
     def _update_splits(self) -> None:
         labels, settled = self.editor.labels, self.editor.settled
@@ -88,7 +93,7 @@ class Doubts:
         self._labels, self._settled = labels.copy(), settled
 
     def _find_splits(self, chosen: np.ndarray, settled: set[Pair]) -> None:
-        """Agglomerate each segment's supervoxels afresh, and keep its most doubtful merge."""
+        """Agglomerate each segment's supervoxels afresh, and keep its most likely wrong merge."""
         fragments, labels = self.fragments, self.editor.labels
         a, b = fragments.edges.T
         inner = np.flatnonzero(chosen[a] & (labels[a] == labels[b]))
@@ -103,18 +108,21 @@ class Doubts:
         pairs, best = defaultdict(list), defaultdict[int, float](float)
         for pair in settled:
             pairs[int(labels[pair[0]])].append(pair)
-        chances = _wrongly_together(tree.scores).tolist()
-        merges = zip(tree.pairs.tolist(), edges.tolist(), chances, strict=True)
-        for (u, v), edge, chance in merges:
+        probabilities = _wrongly_together(tree.scores).tolist()
+        merges = zip(tree.pairs.tolist(), edges.tolist(), probabilities, strict=True)
+        for (u, v), edge, probability in merges:
             small, large = sorted([root[u], root[v]], key=lambda each: len(members[each]))
             segment, gain = int(labels[u]), float(_gain(sizes[small], sizes[large]))
-            if chance * gain > best[segment] and not any(
+            if probability * gain > best[segment] and not any(
                 {root[p], root[q]} == {small, large} for p, q in pairs[segment]
             ):
                 parts = [members[large].copy(), members[small].copy()]
                 first, second = (self.editor.largest(np.array(part)) for part in parts)
-                best[segment] = chance * gain
-                self._splits[segment] = Doubt("split", (first, second), edge, chance, gain), parts
+                best[segment] = probability * gain
+                self._splits[segment] = (
+                    LikelyError("split", (first, second), edge, probability, gain),
+                    parts,
+                )
             for node in members[small]:
                 root[node] = large
             members[large] += members.pop(small)
@@ -123,7 +131,7 @@ class Doubts:
 
 # Both are logistic fits to the errors of snemi3d-unet on its validation sections.
 def _wrongly_apart(strongest: np.ndarray, voxels: np.ndarray, contacts: np.ndarray) -> np.ndarray:
-    """Large segments that run side by side for long are seldom one."""
+    """Estimate how likely a false split is: less for large segments with many contacts."""
     evidence = 2.1 * special.logit(strongest.clip(0.01, 0.99))
     return special.expit(5 + evidence - 0.65 * np.log(voxels) - np.log(contacts))
 

@@ -6,30 +6,32 @@ from typing import Any
 import neuroglancer
 import numpy as np
 
-from neuropil.proofreading.dataset import Specimen
+from neuropil.proofreading.dataset import Dataset
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.sources import Source, dimensions
 from neuropil.volumes import Box, Shape, Volume
 from neuropil.volumes.geometry import as_shape
 
 _SIDE_COLOURS = ("#ff3030", "#3080ff")
-_GLOW = """#uicontrol invlerp doubt
-void main() { emitRGBA(vec4(1.0, 0.8, 0.0, doubt())); }"""
+_UNCERTAINTY_SHADER = """#uicontrol invlerp uncertainty
+void main() { emitRGBA(vec4(1.0, 0.8, 0.0, uncertainty())); }"""
 
 
 class Page:
-    def __init__(self, specimen: Specimen, editor: Editor) -> None:
-        self.specimen, self.editor = specimen, editor
+    """A Neuroglancer viewer of a `Dataset` and of the editor's segments."""
+
+    def __init__(self, specimen: Dataset, editor: Editor) -> None:
+        self.dataset, self.editor = specimen, editor
         self.viewer = neuroglancer.Viewer(allow_credentials=False)
-        self._doubt = np.zeros(len(editor.labels), np.float32)
+        self._error_probability = np.zeros(len(editor.labels), np.float32)
         self._segments = self._painted(editor.labels, self._mask)
-        self._uncertainty = self._painted(self._doubt)
+        self._uncertainty = self._painted(self._error_probability)
         self._change(self._add_layers)
 
     def _painted(self, values: np.ndarray, mask: Any = None) -> Source:
         """Each supervoxel in its present value."""
         supervoxels = self.editor.fragments.supervoxels
-        return Source(self.specimen, lambda b: values[supervoxels[b.slices]], values.dtype, mask)
+        return Source(self.dataset, lambda b: values[supervoxels[b.slices]], values.dtype, mask)
 
     def _mask(self, segment: int) -> tuple[np.ndarray, Box] | None:
         members = np.flatnonzero(self.editor.labels == segment)
@@ -41,28 +43,34 @@ class Page:
         return [_only("default", self._segments), _only("meshes", meshes)]
 
     def _add_layers(self, state: Any) -> None:
-        specimen, layers = self.specimen, state.layers
-        state.dimensions = dimensions(specimen)
-        state.position = self._position(as_shape(np.floor_divide(specimen.image.shape, 2)))
+        dataset, layers = self.dataset, state.layers
+        state.dimensions = dimensions(dataset)
+        state.position = self._position(as_shape(np.floor_divide(dataset.image.shape, 2)))
         state.layout, state.show_axis_lines, state.show_slices = "xy-3d", False, False
-        state.projection_scale = 1.5 * max(specimen.image.shape[1:])
-        state.cross_section_scale = min(1, max(specimen.image.shape[1:]) / 640)
-        layers["image"] = self._grey_layer(specimen.image)
+        state.projection_scale = 1.5 * max(dataset.image.shape[1:])
+        state.cross_section_scale = min(1, max(dataset.image.shape[1:]) / 640)
+        layers["image"] = self._grey_layer(dataset.image)
         layers["segments"] = neuroglancer.SegmentationLayer(
             source=self._segment_sources(), selected_alpha=0.35, not_selected_alpha=0.12
         )
-        if specimen.uncertainty:
-            layers["uncertainty"] = self._grey_layer(specimen.uncertainty, shader=_GLOW)
+        if dataset.uncertainty:
+            layers["uncertainty"] = self._grey_layer(
+                dataset.uncertainty, shader=_UNCERTAINTY_SHADER
+            )
         else:
-            layers["uncertainty"] = neuroglancer.ImageLayer(source=self._uncertainty, shader=_GLOW)
-        if specimen.truth:
-            truth = specimen.truth.read_ids()
+            layers["uncertainty"] = neuroglancer.ImageLayer(
+                source=self._uncertainty, shader=_UNCERTAINTY_SHADER
+            )
+        if dataset.truth:
+            truth = dataset.truth.read_ids()
             source = Source(
-                specimen, lambda b: truth[b.slices], np.uint64, lambda n: _cropped(truth == n)
+                dataset, lambda b: truth[b.slices], np.uint64, lambda n: _cropped(truth == n)
             )
             layers["truth"] = neuroglancer.SegmentationLayer(source=source)
             layers["truth"].visible = False
-        numbers = self._painted(np.arange(len(self._doubt), dtype=np.uint32), lambda _: None)
+        numbers = self._painted(
+            np.arange(len(self._error_probability), dtype=np.uint32), lambda _: None
+        )
         layers["sides"] = neuroglancer.SegmentationLayer(
             source=_only("default", numbers), pick=False
         )
@@ -80,38 +88,41 @@ class Page:
         dtype = volume.dtype if volume.dtype in (np.uint8, np.uint16) else np.dtype(np.float32)
         levels = np.array([low, high if high > low else 1]).astype(dtype).tolist()
         return neuroglancer.ImageLayer(
-            source=Source(self.specimen, volume.read, dtype),
-            shader_controls={"doubt" if shader else "normalized": {"range": levels}},
+            source=Source(self.dataset, volume.read, dtype),
+            shader_controls={"uncertainty" if shader else "normalized": {"range": levels}},
             **({"shader": shader} if shader else {}),
         )
 
     def _position(self, voxel: Shape) -> list[float]:
-        return (np.add(voxel, self.specimen.origin)[::-1] + 0.5).tolist()
+        return (np.add(voxel, self.dataset.origin)[::-1] + 0.5).tolist()
 
     def voxel_at(self, position: Sequence[float] | None) -> Shape | None:
-        """The voxel of the region at a position on the page."""
+        """Convert an (x, y, z) position on the page to a (z, y, x) voxel of the region, or None."""
         if position is None:
             return None
-        voxel = as_shape(np.floor(position)[::-1] - self.specimen.origin)
-        return voxel if voxel in self.specimen.image.box else None
+        voxel = as_shape(np.floor(position)[::-1] - self.dataset.origin)
+        return voxel if voxel in self.dataset.image.box else None
 
     def _change(self, change: Callable[[Any], None]) -> None:
         self.viewer.retry_txn(change, lock=True)
 
     def say(self, **messages: str) -> None:
+        """Show messages in the status bar. Each replaces the last one of the same name."""
         with self.viewer.config_state.txn() as config:
             for name, text in messages.items():
                 config.status_messages[name] = text
 
     def refresh(self, doubt: np.ndarray) -> None:
-        """After an edit. `doubt` is each supervoxel's chance of lying at an error."""
-        self._doubt[:] = doubt
+        """Redraw after an edit. `doubt` is each supervoxel's probability of lying at an error."""
+        self._error_probability[:] = doubt
         self._segments.invalidate()
         self._uncertainty.invalidate()
         sources = self._segment_sources()
         self._change(lambda state: setattr(state.layers["segments"], "source", sources))
 
     def select(self, segments: Iterable[int], voxel: Shape | None = None) -> None:
+        """Select these segments alone, and move the view to a (z, y, x) `voxel` if one is given."""
+
         def change(state: Any) -> None:
             state.layers["segments"].segments = chosen
             if voxel:
@@ -121,7 +132,7 @@ class Page:
         self._change(change)
 
     def show_split(self, sides: Sequence[np.ndarray], points: Mapping[Shape, int]) -> None:
-        """The supervoxels of each side in its colour, and the points with their sides."""
+        """Colour the supervoxels of each side, and the clicked `points` by their side, 0 or 1."""
         colours = {
             supervoxel: colour
             for side, colour in zip(sides, _SIDE_COLOURS, strict=False)

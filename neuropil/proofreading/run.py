@@ -20,7 +20,7 @@ from neuropil.decoding.boundaries import BoundaryAffinities, read_boundaries
 from neuropil.decoding.watershed import supervoxels
 from neuropil.errors import UserError
 from neuropil.hardware import choose_device
-from neuropil.proofreading.dataset import Specimen
+from neuropil.proofreading.dataset import Dataset
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
 from neuropil.proofreading.workspace import Workspace
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Viewing:
-    """conf/view.yaml explains each option."""
+    """The options of `neuropil view`. conf/view.yaml explains each."""
 
     image: str
     segmentation: str
@@ -54,25 +54,29 @@ class Viewing:
 
 @dataclass(frozen=True)
 class Proofreading(Viewing):
+    """The options of `neuropil proofread`. conf/proofread.yaml explains each."""
+
     export: str | None
     objects: tuple[PositiveInt, ...]
 
 
 def view(job: Viewing) -> None:
+    """Serve a read-only page of a segmentation until the process is interrupted."""
     _check_viewer()
-    specimen, labels, fragments = open_specimen(job)
+    dataset, labels, fragments = open_dataset(job)
     folder = Path(job.edits or "").expanduser()
-    _serve(job, specimen, Workspace(folder, labels).read() if job.edits else Editor(fragments()))
+    _serve(job, dataset, Workspace(folder, labels).read() if job.edits else Editor(fragments()))
 
 
 def proofread(job: Proofreading) -> None:
+    """Serve a page that edits a segmentation, or with `export` write the corrected one."""
     if not job.export:
         _check_viewer()
-    specimen, labels, fragments = open_specimen(job)
+    dataset, labels, fragments = open_dataset(job)
     workspace = Workspace(_edits_folder(job), labels)
     workspace.create(fragments, job.boundaries or job.cues)
     if job.export:
-        specimen.export(editor := workspace.read(), job.objects, Path(job.export).expanduser())
+        dataset.export(editor := workspace.read(), job.objects, Path(job.export).expanduser())
         level = logging.INFO if editor.done else logging.WARNING
         log.log(
             level, "Wrote %s, with %d edits from %s", job.export, len(editor.done), workspace.path
@@ -80,7 +84,7 @@ def proofread(job: Proofreading) -> None:
         return
     with workspace.editing() as editor:
         log.info("Each edit goes to %s", workspace.log)
-        _serve(job, specimen, editor, workspace.next_export)
+        _serve(job, dataset, editor, workspace.next_export)
 
 
 def _edits_folder(job: Viewing) -> Path:
@@ -91,8 +95,13 @@ def _edits_folder(job: Viewing) -> Path:
     return Location(source.path, key).beside("edits")
 
 
-def open_specimen(job: Viewing) -> tuple[Specimen, np.ndarray, Callable[[], Fragments]]:
-    """Also the region's labels, and a function for the slow work of cutting them up."""
+def open_dataset(job: Viewing) -> tuple[Dataset, np.ndarray, Callable[[], Fragments]]:
+    """Open the volumes of a job's region.
+
+    Returns:
+        The dataset, the region's (z, y, x) labels, and a function that cuts those into supervoxels,
+        which is slow.
+    """
     image, segmentation = open_volume(job.image), open_volume(job.segmentation)
     voxel_size = job.voxel_size or image.voxel_size or segmentation.voxel_size
     if not voxel_size:
@@ -109,14 +118,14 @@ def open_specimen(job: Viewing) -> tuple[Specimen, np.ndarray, Callable[[], Frag
             raise UserError(f"{volume.name} has shape {volume.shape}, not {covered.shape}.")
         return volume.crop(box if volume.shape == image.shape else box.relative_to(covered))
 
-    specimen = Specimen(
+    dataset = Dataset(
         image.crop(box), voxel_size, box.start, region(job.truth), region(job.uncertainty)
     )
     labels = segmentation.crop(box.relative_to(covered)).read_ids()
     if not labels.any():
         raise UserError(f"{segmentation.name} holds no segment in the region.")
     evidence = partial(_affinities, job, image, box, voxel_size, region(job.boundaries))
-    return specimen, labels, lambda: _fragments(labels, box, *evidence())
+    return dataset, labels, lambda: _fragments(labels, box, *evidence())
 
 
 def _affinities(
@@ -149,7 +158,7 @@ def _check_viewer() -> None:
 
 
 def _serve(
-    job: Viewing, specimen: Specimen, editor: Editor, next_export: Callable[[], Path] | None = None
+    job: Viewing, dataset: Dataset, editor: Editor, next_export: Callable[[], Path] | None = None
 ) -> None:
     logging.getLogger().addHandler(logging.NullHandler())  # or Neuroglancer would echo our messages
     import neuroglancer
@@ -159,7 +168,7 @@ def _serve(
 
     neuroglancer.set_server_bind_address(job.host, job.port)
     try:
-        page = Page(specimen, editor)
+        page = Page(dataset, editor)
     except OSError as error:
         raise UserError(f"Cannot serve on {job.host}:{job.port}: {error}. Try port=0.") from error
     Controls(page, next_export)

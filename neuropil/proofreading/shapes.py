@@ -10,9 +10,13 @@ from neuropil.volumes import Shape, VoxelSize
 
 
 def mesh(mask: np.ndarray, start: Shape, voxel_size: VoxelSize) -> tuple[np.ndarray, np.ndarray]:
-    """Vertices (z, y, x) in voxels, whose centres are whole numbers, and triangles.
+    """Mesh a boolean (z, y, x) mask whose corner is the voxel `start`, by marching cubes.
 
-    In thick sections, pixels are pooled until the voxels are nearly cubes.
+    In thick sections, pixels are first pooled until the voxels are nearly cubes.
+
+    Returns:
+        (vertex, 3) positions in (z, y, x) voxels, whose centres are whole numbers, and (triangle,
+        3) indices of vertices.
     """
     steps = np.maximum(1, max(voxel_size) / 1.5 // np.array(voxel_size)).astype(int)
     padded = np.pad(
@@ -27,6 +31,7 @@ def mesh(mask: np.ndarray, start: Shape, voxel_size: VoxelSize) -> tuple[np.ndar
 
 
 def as_obj(mask: np.ndarray, start: Shape, voxel_size: VoxelSize) -> str:
+    """Return the text of an OBJ file of the mask's `mesh`, in (x, y, z) nanometres."""
     vertices, faces = mesh(mask, start, voxel_size)
     text = io.StringIO()
     np.savetxt(text, (vertices * voxel_size)[:, ::-1], "v %.1f %.1f %.1f", header="units: nm")
@@ -35,7 +40,11 @@ def as_obj(mask: np.ndarray, start: Shape, voxel_size: VoxelSize) -> str:
 
 
 def as_swc(mask: np.ndarray, start: Shape, voxel_size: VoxelSize) -> str:
-    """By TEASAR, with a tree for each connected piece, rooted where that is thickest."""
+    """Skeletonise a (z, y, x) mask by TEASAR, and return an SWC file's text, in micrometres.
+
+    `start` is the voxel of the mask's corner. Each connected piece is a tree, rooted where it is
+    thickest.
+    """
     positions, edges, radii = bic.skeleton.teasar(mask, spacing=voxel_size, scale=2, constant=150)
     count = len(radii)
     graph = sparse.csr_matrix((np.ones(len(edges)), edges.astype(int).T), (count, count))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import neuroglancer
 import numpy as np
 
-from neuropil.proofreading.dataset import Specimen
+from neuropil.proofreading.dataset import Dataset
 from neuropil.proofreading.shapes import mesh
 from neuropil.volumes import Box
 from neuropil.volumes.geometry import as_shape
@@ -15,7 +15,8 @@ Mask = Callable[[int], tuple[np.ndarray, Box] | None]
 """The voxels of an id, in a box around them."""
 
 
-def dimensions(specimen: Specimen) -> neuroglancer.CoordinateSpace:
+def dimensions(specimen: Dataset) -> neuroglancer.CoordinateSpace:
+    """Return a `Dataset`'s coordinate space for Neuroglancer: (x, y, z), in nanometres."""
     scales = specimen.voxel_size[::-1]
     return neuroglancer.CoordinateSpace(names=list("xyz"), units="nm", scales=scales)
 
@@ -32,11 +33,14 @@ class _Transposed:
 
 
 class Source(neuroglancer.LocalVolume):
-    """With `mask`, a segmentation. Each mesh is made when asked for, from that object alone."""
+    """A Neuroglancer volume whose (z, y, x) chunks come from `read` when they are in view.
+
+    With `mask` it is a segmentation, and each mesh is made on request from that object alone.
+    """
 
     def __init__(
         self,
-        specimen: Specimen,
+        specimen: Dataset,
         read: Callable[[Box], np.ndarray],
         dtype: type | np.dtype,
         mask: Mask | None = None,
@@ -51,6 +55,7 @@ class Source(neuroglancer.LocalVolume):
         self._mask, self._voxel_size = mask, specimen.voxel_size
 
     def get_object_mesh(self, object_id: int) -> bytes:
+        """Return one object's mesh in Neuroglancer's binary format."""
         if not (self._mask and (found := self._mask(object_id))):
             raise neuroglancer.local_volume.InvalidObjectIdForMesh
         vertices, faces = mesh(found[0], found[1].start, self._voxel_size)

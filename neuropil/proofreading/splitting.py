@@ -12,7 +12,10 @@ _SHARPNESS = 8  # the power of an edge's mean affinity: a membrane must outweigh
 
 
 class Splitter:
-    """The segment's system is factorised once, so that each further point costs a solve."""
+    """Splits a segment, given as its sorted supervoxels, by diffusion from marks on two sides.
+
+    The segment's linear system is factorised once, so that each further mark costs only a solve.
+    """
 
     def __init__(self, fragments: Fragments, members: np.ndarray) -> None:
         self.members = members
@@ -26,12 +29,13 @@ class Splitter:
         self._diffusion = Diffusion(self._links, _ZETA)
 
     def mark(self, supervoxel: int, side: int) -> None:
+        """Assign one of the segment's supervoxels to side 0 or 1."""
         if supervoxel not in self.members:
             raise UserError("That point is in another segment. Finish this split, or cancel it.")
         self.marks[supervoxel] = side
 
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
-        """The supervoxels of each. A detached piece without a point goes to the first."""
+        """Return the supervoxels of each side. A detached piece with no mark goes to the first."""
         nodes = np.searchsorted(self.members, list(self.marks))
         values = np.subtract(list(self.marks.values()), 0.5)
         if len(nodes) <= _FEW:

@@ -26,7 +26,10 @@ EDITS_FORMAT = 1
 
 
 class Workspace:
-    """The supervoxels are stored, so that the log means the same on any machine and release."""
+    """The folder that holds the supervoxels and the edit log of a (z, y, x) segmentation.
+
+    The supervoxels are stored, so that the log means the same on any machine and release.
+    """
 
     def __init__(self, path: Path, segmentation: np.ndarray) -> None:
         self.path, self.log = path, path / "edits.jsonl"
@@ -34,7 +37,7 @@ class Workspace:
         self._about = {"shape": list(segmentation.shape), "sha256": digest}
 
     def create(self, fragments: Callable[[], Fragments], cues: str) -> None:
-        """Unless it is there. `cues` names the boundaries by which the fragments are cut."""
+        """Create the folder unless it exists. `cues` names the source of the boundaries."""
         if self.path.exists() and (self.path.is_file() or any(self.path.iterdir())):
             if (before := self._stated().get("cues")) != cues:
                 log.warning(
@@ -51,11 +54,12 @@ class Workspace:
             (draft / "about.json").write_text(json.dumps(about))
 
     def read(self) -> Editor:
-        """As the edits have left it. Further ones are not stored."""
+        """Return an editor with the logged edits applied. Its further edits are not stored."""
         return Editor(self._fragments(), read_edits(self.log))
 
     @contextmanager
     def editing(self) -> Iterator[Editor]:
+        """Lock the folder, and yield an editor that appends each edit to the log."""
         fragments, lock = self._fragments(), filelock.FileLock(self.path / ".lock")
         check_writable(self.log)
         try:
@@ -68,6 +72,7 @@ class Workspace:
             lock.release()
 
     def next_export(self) -> Path:
+        """Return the first path `export-N` in the folder that does not exist yet."""
         folders = (self.path / f"export-{number}" for number in count(1))
         return next(folder for folder in folders if not folder.exists())
 

@@ -11,7 +11,7 @@ from neuropil.datamodules.own_stacks import open_stack
 from neuropil.datamodules.stacks import Stack
 from neuropil.errors import UserError
 from neuropil.evaluation.report.figures import figure_path
-from neuropil.evaluation.report.overview import portrait
+from neuropil.evaluation.report.overview import plot_overview
 from neuropil.metrics.overlaps import count_overlaps, sum_equal_rows
 from neuropil.training.planning import plan_experiment
 from neuropil.volumes import Volume, VoxelSize, open_volume
@@ -66,7 +66,7 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
         write_text(config, plan_experiment(stack, sources, model, job.init, job.minutes, job.trust))
     with atomic(picture) as draft:
         shown, labels = (stack.image, stack.labels) if stack else (image, None)
-        portrait(shown, labels, voxel_size or VoxelSize(1, 1, 1), greys, sizes).savefig(
+        plot_overview(shown, labels, voxel_size or VoxelSize(1, 1, 1), greys, sizes).savefig(
             draft, dpi=110
         )
 

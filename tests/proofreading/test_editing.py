@@ -15,7 +15,7 @@ from neuropil.errors import UserError
 from neuropil.metrics.borders import border_pixels
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
-from neuropil.proofreading.likely_errors import Doubts
+from neuropil.proofreading.likely_errors import ErrorFinder
 from neuropil.proofreading.splitting import Splitter
 from neuropil.proofreading.workspace import Workspace
 from neuropil.volumes import VoxelSize
@@ -52,29 +52,29 @@ def test_before_any_edit_every_voxel_is_as_it_was():
     assert (Editor(fragments).volume() == labels).all()
 
 
-def test_the_first_two_doubts_are_the_two_errors():
+def test_the_first_two_likely_errors_are_the_two_errors():
     truth, labels, fragments = flawed()
-    doubts = Doubts(editor := Editor(fragments))
+    finder = ErrorFinder(editor := Editor(fragments))
     for _ in range(2):
-        doubt = doubts.ranked()[0]
-        assert fragments.supervoxels[fragments.place(doubt.edge)] in fragments.edges[doubt.edge]
-        if doubt.remedy == "merge":
-            editor.merge(editor.labels[list(doubt.pair)].tolist())
+        likely = finder.ranked()[0]
+        assert fragments.supervoxels[fragments.place(likely.edge)] in fragments.edges[likely.edge]
+        if likely.remedy == "merge":
+            editor.merge(editor.labels[list(likely.pair)].tolist())
         else:
-            editor.split(doubts.splitter(doubt).sides())
+            editor.split(finder.splitter(likely).sides())
     assert rand_error(editor.volume() % 99, truth) < 0.02 < 0.2 < rand_error(labels % 99, truth)
 
 
 def test_an_answer_is_not_asked_again_until_it_is_undone():
-    doubts = Doubts(editor := Editor(flawed()[2]))
-    first, asked = doubts.ranked(), []
+    finder = ErrorFinder(editor := Editor(flawed()[2]))
+    first, asked = finder.ranked(), []
     for _ in range(10):
-        editor.keep(pair := doubts.ranked()[0].pair)
+        editor.keep(pair := finder.ranked()[0].pair)
         asked.append(frozenset(pair))
     assert len(set(asked)) == 10
     for _ in range(10):
         editor.undo()
-    assert set(doubts.ranked()) == set(first)
+    assert set(finder.ranked()) == set(first)
 
 
 def test_one_point_on_each_side_parts_a_merger():
@@ -95,7 +95,7 @@ def test_one_point_on_each_side_parts_a_merger():
 def test_undo_redo_and_replay_agree_with_a_list_of_states(steps):
     log, fragments = [], flawed()[2]
     editor, states, at = Editor(fragments, record=log.append), [fragments.segments], 0
-    doubts = Doubts(editor)
+    finder = ErrorFinder(editor)
     for action, seed in steps:
         a, b = np.random.default_rng(seed).choice(np.array(ids(editor), np.uint64), 2, False)
         if action == "u" and at:
@@ -110,9 +110,9 @@ def test_undo_redo_and_replay_agree_with_a_list_of_states(steps):
             assert len(ids(editor)) == count + (-1 if action == "m" else 1)
             states, at = [*states[: at + 1], editor.labels.copy()], at + 1
         assert (editor.labels == states[at]).all()
-        doubts.ranked()
+        finder.ranked()
     assert (Editor(fragments, log).labels == editor.labels).all()
-    assert set(doubts.ranked()) == set(Doubts(editor).ranked())
+    assert set(finder.ranked()) == set(ErrorFinder(editor).ranked())
 
 
 @pytest.mark.parametrize("tail", [b"", b'{"action":"mer', b"\0\0\0", b"\r\n"])

@@ -18,7 +18,10 @@ _MOST_VOXELS = 2**25  # generating takes several float64 volumes, at three plane
 def generate_tissue(
     shape: Shape, voxel_size: VoxelSize, seed: int | Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A uint8 image and its uint64 labels. Of the voxel size, only the proportions matter."""
+    """Generate a synthetic uint8 EM image and its uint64 labels, both of (z, y, x) `shape`.
+
+    Of the voxel size, only the proportions matter.
+    """
     if min(shape) < 1 or min(shape[1:]) < 16 or np.prod(shape, dtype=float) > _MOST_VOXELS:
         raise UserError(
             f"Cannot generate shape {list(shape)}. Give sections of at least 16 x 16 pixels, and "
@@ -35,13 +38,13 @@ def generate_tissue(
 
 @dataclass(kw_only=True, eq=False)
 class Phantom(StackDataModule):
-    """`stacks` stacks to train on, one more to validate on, and one more as the test."""
+    """A synthetic dataset: `stacks` stacks to train on, one to validate on, and one to test on."""
 
     shape: Shape
     voxel_size: VoxelSize
     stacks: int = 2
     tissue: int = 0
-    """The seed. `neuropil phantom` makes other tissue from the same one."""
+    """The random seed. `neuropil phantom` makes different tissue from the same seed."""
 
     def open_splits(self) -> Splits:
         if self.stacks < 1 or self.tissue < 0:

@@ -17,7 +17,7 @@ _SMALLEST = 30  # voxels
 
 
 def pack_neurites(shape: Shape, spacing: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Labels (z, y, x), with 0 between cells."""
+    """Fill a volume with branching neurites, and return (z, y, x) ids with 0 between cells."""
     labels = np.zeros(shape, np.uint32)
     number, filled = 0, 0
     for radius, share in _CALIBRES:
@@ -34,7 +34,7 @@ def pack_neurites(shape: Shape, spacing: np.ndarray, rng: np.random.Generator) -
 
 
 def connected_objects(labels: np.ndarray) -> np.ndarray:
-    """uint64 ids, one for each connected piece. Crumbs become 0."""
+    """Give each connected component of (z, y, x) labels its own uint64 id. Tiny ones become 0."""
     pieces = bic.segmentation.label(np.ascontiguousarray(labels), connectivity=1).astype(np.int64)
     kept = np.bincount(pieces.ravel()) >= _SMALLEST
     kept[0] = False

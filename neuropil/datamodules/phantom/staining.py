@@ -9,7 +9,10 @@ _MEMBRANE, _CYTOPLASM, _OUTSIDE = 0.15, 0.72, 0.6
 
 
 def stain(labels: np.ndarray, spacing: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Brightness (z, y, x) in 0-1, before the microscope has blurred it."""
+    """Render (z, y, x) labels as brightness from about 0 to 1, before blur and shot noise.
+
+    `spacing` is the (z, y, x) size of a voxel, in in-plane pixels.
+    """
 
     def noise(scale: float) -> np.ndarray:
         field = ndimage.gaussian_filter(rng.normal(size=labels.shape), scale / spacing)
@@ -42,7 +45,10 @@ def stain(labels: np.ndarray, spacing: np.ndarray, rng: np.random.Generator) -> 
 
 
 def photograph(brightness: np.ndarray, thickness: int, rng: np.random.Generator) -> np.ndarray:
-    """uint8 sections, each the mean of `thickness` planes, with its own exposure and noise."""
+    """Turn (z * thickness, y, x) brightness into uint8 (z, y, x) sections, as a microscope would.
+
+    Each is the blurred mean of `thickness` planes, with its own exposure and noise.
+    """
     sections = brightness.reshape(-1, thickness, *brightness.shape[1:]).mean(axis=1)
     sections = ndimage.gaussian_filter(sections, (0, 0.7, 0.7))
     gain, offset = rng.normal(0, 0.04, (2, len(sections), 1, 1))

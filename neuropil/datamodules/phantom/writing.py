@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Generation:
-    """conf/phantom.yaml explains each option."""
+    """The options of `neuropil phantom`. conf/phantom.yaml explains each."""
 
     output: str
     shape: Shape
@@ -26,6 +26,7 @@ class Generation:
 
 
 def generate(job: Generation) -> None:
+    """Write synthetic tissue to an HDF5 file, as the datasets `raw` and `labels`."""
     output = Location.parse(job.output)
     if output.key or output.suffix not in HDF5_SUFFIXES:
         raise UserError(f"Cannot write {output}. End its name in .h5.")

@@ -8,16 +8,19 @@ from matplotlib.figure import Figure
 
 @dataclass(frozen=True)
 class Trace:
+    """One run's errors and times. `training` is the seconds spent on training steps."""
+
     curve: list[tuple[float, float]]
     """Seconds of training, and the error at each validation."""
     training: float
     segmenting: float
     """Seconds for the validation stacks."""
     error: float
-    """After tuning."""
+    """The error after tuning."""
 
 
 def error_against_time(traces: Mapping[str, Trace], criterion: str) -> Figure:
+    """Plot each named run's error against its seconds of training, and of segmenting."""
     figure = Figure(figsize=(10, 4), layout="constrained")
     training, inference = figure.subplots(1, 2, sharey=True)
     marks = []

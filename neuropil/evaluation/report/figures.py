@@ -19,18 +19,22 @@ _CURVES = {
 
 
 def figure_path(name: str, overwrite: bool) -> Path:
-    """Fail now if a figure could not be saved there."""
+    """Check that a PNG, SVG or PDF figure can be saved under this name, and return its path."""
     return new_file(name, overwrite, ".png", ".svg", ".pdf")
 
 
 def picture_uri(picture: np.ndarray) -> str:
-    """An RGB picture in 0-1. Small ones are shown magnified, so they are stored without loss."""
+    """Encode a (y, x, 3) picture from 0 to 1 as a data URI.
+
+    Small pictures are shown magnified, so they are stored without loss.
+    """
     kind = "png" if picture.size < 200_000 else "jpeg"
     imsave(file := io.BytesIO(), picture, format=kind)
     return _uri(file, kind)
 
 
 def curves_uri(rows: Sequence[Mapping[str, float]]) -> str:
+    """Plot the loss and validation scores in a run's logged `rows`, as a data URI."""
     figure = Figure(figsize=(12, 3), layout="constrained")
     for axes, (title, names) in zip(figure.subplots(1, 3), _CURVES.items(), strict=True):
         for name in names:
@@ -44,6 +48,7 @@ def curves_uri(rows: Sequence[Mapping[str, float]]) -> str:
 
 
 def figure_uri(figure: Figure) -> str:
+    """Encode a figure as a PNG data URI."""
     figure.savefig(file := io.BytesIO(), format="png", dpi=130)
     return _uri(file, "png")
 

@@ -16,6 +16,8 @@ _POINTS = 20_000
 
 @dataclass(frozen=True)
 class Mistake:
+    """A merge or split error, as the report shows it."""
+
     kind: Literal["merger", "split"]
     whole: int
     """The segment that merges, or the true object that is split."""
@@ -23,7 +25,7 @@ class Mistake:
     """The two largest true objects in that segment, or segments in that object."""
     voxels: tuple[int, int]
     bits: float
-    """What the whole adds to VI."""
+    """The part of VI that is due to that segment or object."""
     place: Shape
     """A voxel of the smaller part, where it comes nearest to the larger."""
 
@@ -35,7 +37,10 @@ def worst_mistakes(
     voxel_size: VoxelSize,
     count: int = 5,
 ) -> list[Mistake]:
-    """Up to `count` mergers, then as many splits, the costliest first. 0 is no object."""
+    """List up to `count` mergers and then as many splits, each by falling contribution to VI.
+
+    `prediction`, `truth` and the boolean `mask` are (z, y, x). Id 0 is no object.
+    """
     overlaps = Overlaps.from_rows(count_overlaps(prediction, truth, mask), Conventions())
     split_bits, merge_bits = overlaps.information()
     named = overlaps.prediction != 0

@@ -10,13 +10,13 @@ _WIDEST = 1024
 
 
 def central_plane(volume: Volume, axis: int) -> Box:
-    """The middle plane across `axis`, cut to a size that a page can show."""
+    """Return the box of the middle plane across `axis`, cut to a size that a page can show."""
     size = [1 if each == axis else min(n, _WIDEST) for each, n in enumerate(volume.shape)]
     return Box.of(size, as_shape((n - m) // 2 for n, m in zip(volume.shape, size, strict=True)))
 
 
 def greys(image: np.ndarray) -> np.ndarray:
-    """A 2D image as RGB in 0-1, stretched to its range."""
+    """Turn a (y, x) image into a (y, x, 3) picture, with its contrast stretched from 0 to 1."""
     finite = np.isfinite(image := image.astype(np.float32))
     low, high = np.percentile(image[finite], [0.5, 99.5]) if finite.any() else (0, 1)
     image = np.where(finite, image, (low + high) / 2)
@@ -24,7 +24,7 @@ def greys(image: np.ndarray) -> np.ndarray:
 
 
 def overlay(background: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Tint an RGB picture with a colour for each id, and darken where ids change."""
+    """Tint a (y, x, 3) picture with a colour for each of the (y, x) ids, and outline them."""
     ids, index = np.unique(labels, return_inverse=True)
     mixed = ids.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     hue, depth = (mixed >> np.uint64(48)) / 2**16, (mixed >> np.uint64(20)) % np.uint64(256) / 256
@@ -38,13 +38,16 @@ def overlay(background: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def panels(
     image: Volume | None, truth: Volume, prediction: Volume, plane: Box, axis: int
 ) -> list[np.ndarray]:
-    """The image, the truth and the prediction in a box that is one voxel thick along `axis`."""
+    """Draw the image, the truth and the prediction, each as a (row, column, 3) picture.
+
+    `plane` is a box that is one voxel thick along `axis`.
+    """
     true, predicted = (volume.read_ids(plane).squeeze(axis) for volume in (truth, prediction))
     grey = greys(image.read(plane).squeeze(axis)) if image else np.full((*true.shape, 3), 0.6)
     return [grey, overlay(grey, true), overlay(grey, predicted)]
 
 
 def side_by_side(image: Volume, truth: Volume, prediction: Volume) -> np.ndarray:
-    """The three panels of the middle section as one 8-bit RGB picture."""
+    """Join the three `panels` of the middle section into one uint8 (y, 3 * x, 3) picture."""
     pictures = panels(image, truth, prediction, central_plane(truth, 0), 0)
     return (np.hstack(pictures) * 255).astype(np.uint8)

@@ -7,14 +7,17 @@ from neuropil.evaluation.report.overlays import central_plane, greys, overlay
 from neuropil.volumes import Volume, VoxelSize
 
 
-def portrait(
+def plot_overview(
     image: Volume,
     labels: Volume | None,
     voxel_size: VoxelSize,
     grey_values: np.ndarray,
     sizes: np.ndarray | None,
 ) -> Figure:
-    """`grey_values` has rows of section, least, mean and greatest."""
+    """Plot a volume's xy and xz planes, its sections' grey values and its objects' sizes.
+
+    `grey_values` has rows of (section, minimum, mean, maximum). `sizes` are in voxels.
+    """
     figure = Figure(figsize=(12, 7), layout="constrained")
     axes = figure.subplot_mosaic("AB;AC" if sizes is None else "AB;AC;AD")
     for axis, panel in enumerate("AB"):

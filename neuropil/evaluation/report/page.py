@@ -25,7 +25,7 @@ _FEATURE_MAPS = 8
 
 @dataclass(frozen=True)
 class Comparison:
-    """Equally shaped volumes. `origin` is where they start in the user's file."""
+    """The equally shaped volumes of a report. `origin` is their first voxel in the user's file."""
 
     prediction: Volume
     truth: Volume
@@ -45,7 +45,18 @@ def render_report(
     line_search: Mapping[str, Any] | None = None,
     feature_maps: Mapping[str, np.ndarray] | None = None,
 ) -> str:
-    """A page that needs no other file. `scores` has one column for each volume or split."""
+    """Render the report as HTML that needs no other file.
+
+    Args:
+        title: the page's heading.
+        scores: the named scores of each volume or split, which become one column each.
+        conventions: those by which the scores were computed.
+        comparison: the volumes to show, and to search for the worst mistakes.
+        curves: the logged rows of a training run.
+        config: the run's options, as text.
+        line_search: the result of `evaluation.line_search.line_search`.
+        feature_maps: (channel, y, x) activations of each named layer.
+    """
     size = comparison.voxel_size or VoxelSize(1, 1, 1)
     mask = comparison.mask.read() != 0 if comparison.mask else None
     prediction, truth = comparison.prediction.read_ids(), comparison.truth.read_ids()

@@ -9,7 +9,7 @@ _TITLES = {"components": "Connected components", "zlateski": "Zlateski-Seung wat
 
 
 def precision_recall(searches: Mapping[str, Mapping[str, Any]]) -> Figure:
-    """A panel for each decoder, with a curve for each named line search and a dot at its best."""
+    """Plot each named line search's precision against recall, with a panel for each decoder."""
     decoders = list(dict.fromkeys(name for each in searches.values() for name in each["decoders"]))
     figure = Figure(figsize=(4 * len(decoders), 4), layout="constrained")
     panels = figure.subplots(1, len(decoders), sharex=True, sharey=True, squeeze=False)[0]

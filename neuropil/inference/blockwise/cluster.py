@@ -25,6 +25,8 @@ _AHEAD = 2000  # tasks that the scheduler knows of at a time
 
 
 class TaskFailed(Exception):
+    """Raised when the task with this `number` has failed, and has no retry left."""
+
     def __init__(self, number: int, cause: BaseException) -> None:
         died = "its worker died each time, perhaps for lack of memory"
         super().__init__(died if isinstance(cause, KilledWorker) else f"{cause}" or repr(cause))
@@ -33,6 +35,7 @@ class TaskFailed(Exception):
 
 @contextmanager
 def connect(engine: Engine) -> Iterator[Client]:
+    """Yield a client of the engine's Dask cluster, and close any cluster that it started."""
     quiet = {"logging.distributed": "error", "distributed.worker.profile.enabled": False}
     with dask.config.set(quiet), ExitStack() as stack:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
@@ -98,7 +101,7 @@ def _slurm(engine: Engine) -> Any:
 def run_all(
     client: Client, task: Callable[[int], None], numbers: Iterable[int], engine: Engine
 ) -> Iterator[int]:
-    """Yield each number when its task is done."""
+    """Run `task` on the cluster for each of the `numbers`, and yield each as it finishes."""
     waiting, running, alive = iter(numbers), dict[Future, int](), time.monotonic()
     try:
         while True:

@@ -40,6 +40,8 @@ _WRITTEN = (64, 512, 512)  # voxels that a task writes: whole chunks, so that no
 
 @dataclass(frozen=True)
 class Request:
+    """What a block-wise run reads and writes. `region` is in the input's voxels."""
+
     input: str
     region: Box
     mask: str | None
@@ -52,6 +54,10 @@ class Request:
 
 
 def segment_blockwise(model: Segmenter, request: Request, engine: Engine) -> None:
+    """Segment a region block by block into an OME-Zarr volume.
+
+    Progress is kept in a folder beside the output, and the same call resumes from it.
+    """
     output = request.output
     if output.suffix != ".zarr":
         raise UserError(
@@ -82,7 +88,7 @@ def segment_blockwise(model: Segmenter, request: Request, engine: Engine) -> Non
 
 
 def _plan(model: Segmenter, request: Request, engine: Engine) -> tuple[Plan, dict[str, Any]]:
-    """Also all that decides the labels."""
+    """Return the plan, and the facts that decide the labels, which a resumed run must match."""
     scale, image = model.preprocessing, open_volume(request.input)
     isotropic = scale.model_voxel_size.is_isotropic
 

@@ -15,7 +15,7 @@ Lengths = tuple[PositiveInt, PositiveInt, PositiveInt]
 
 @dataclass(frozen=True)
 class Engine:
-    """conf/engine/auto.yaml explains each option."""
+    """Where and in which blocks inference runs. conf/engine/auto.yaml explains each option."""
 
     name: Literal["auto", "memory", "local", "dask", "slurm"]
     block: Lengths | None
@@ -32,7 +32,7 @@ class Engine:
             raise UserError("engine=dask and engine.address=tcp://HOST:PORT go together.")
 
     def cuts(self, model: Segmenter, region: Box, masked: bool) -> bool:
-        """Whether to work block by block."""
+        """Tell whether to segment the region block by block, rather than in memory."""
         if self.name != "auto":
             return self.name != "memory"
         if masked or self.block or self.workers:

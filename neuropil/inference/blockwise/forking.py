@@ -17,7 +17,7 @@ _ENVIRONMENT = {
 
 
 def start_fork_server() -> bool:
-    """Unless it runs already. Returns at once, with False where forking is not safe."""
+    """Start the fork server in the background, if need be. Return False if forking is unsafe."""
     if sys.platform != "linux":
         return False
     from multiprocessing import forkserver  # Windows has none

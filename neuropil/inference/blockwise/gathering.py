@@ -12,7 +12,10 @@ from neuropil.volumes.graph import components
 
 
 class Gathering:
-    """Joins the halves of the grid, after their halves. Its boxes count blocks, not voxels."""
+    """Resolves the links between blocks into global ids, by halving the grid recursively.
+
+    Its boxes count blocks, not voxels.
+    """
 
     def __init__(self, plan: Plan, joining: Joining) -> None:
         self.plan, self.joining = plan, joining
@@ -23,7 +26,7 @@ class Gathering:
         self._pairs = [np.zeros((0, 2), int)]
 
     def ids(self) -> np.ndarray:
-        """The object of each of those ids. 0 stays 0."""
+        """Return the uint64 table from a block's id plus its offset to the global id. 0 stays 0."""
         self._join(self.blocks.box)
         return components(self.offsets[-1] + 1, np.concatenate(self._pairs)).astype(np.uint64)
 

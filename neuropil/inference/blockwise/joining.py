@@ -1,4 +1,4 @@
-"""The two ways from the ids of single blocks to those of the whole volume."""
+"""The two ways of stitching the segments of single blocks into those of the whole volume."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -27,26 +27,31 @@ _COLUMNS = ("edges", "total", "histogram")
 
 
 class Joining(ABC):
-    """The first of a link's ids is in the earlier of its two blocks."""
+    """A way of stitching blocks. The first id of each link is in the earlier of its two blocks."""
 
     @abstractmethod
     def segment(self, block: Block, own: Box) -> Arrays:
-        """What to store of a block whose core is its `own` part, relative to that, and overlaps."""
+        """Segment a block, and return the arrays to store for it.
+
+        The block's core includes the overlap. `own` is the part without it, relative to the core.
+        """
 
     @abstractmethod
     def link(self, before: Arrays, after: Arrays, axis: int) -> Arrays:
-        """Across the face between two blocks."""
+        """Return the links across the face between two blocks that follow each other on `axis`."""
 
     def within(self, block: Arrays) -> list[Arrays]:
+        """Return the undecided links inside one stored block. By default there are none."""
         return []
 
     @abstractmethod
     def join(
         self, links: Sequence[Arrays], unfinished: np.ndarray
     ) -> tuple[np.ndarray, list[Arrays]]:
-        """Pairs (pair, 2) of ids that are one object, and the links that are yet to be decided.
+        """Decide the links of a group of blocks, whose `unfinished` ids have more beyond it.
 
-        These are the links of a group of blocks. Its `unfinished` ids have more beyond it.
+        Returns:
+            The (pair, 2) ids that are one object, and the links that cannot be decided yet.
         """
 
 
@@ -57,11 +62,15 @@ def _has_graph(model: Segmenter) -> TypeGuard[DenseModel]:
 
 
 def joining_for(model: Segmenter, overlap: Shape) -> Joining:
+    """Choose the stitching: by region graph if the model's decoder has one, or else by overlap."""
     return ByRegionGraph(model) if _has_graph(model) else ByAgreement(model, overlap)
 
 
 def usual_overlap(model: Segmenter) -> Shape:
-    """At the model's scale. A graph needs only enough for the watershed."""
+    """Return the default (z, y, x) overlap of blocks, in voxels at the model's scale.
+
+    Stitching by region graph needs only enough for the watershed.
+    """
     if model.preprocessing.model_voxel_size.is_isotropic:
         return (8, 8, 8) if _has_graph(model) else (16, 16, 16)
     return (1, 16, 16) if _has_graph(model) else (2, 32, 32)
@@ -69,7 +78,10 @@ def usual_overlap(model: Segmenter) -> Shape:
 
 @dataclass(frozen=True)
 class ByRegionGraph(Joining):
-    """One graph of all supervoxels. Each group of blocks passes on only what it cannot decide."""
+    """Stitches by agglomerating one graph of all supervoxels.
+
+    Each group of blocks passes on only the edges that it cannot decide.
+    """
 
     model: DenseModel
 
@@ -123,7 +135,7 @@ class ByRegionGraph(Joining):
 
 @dataclass(frozen=True)
 class ByAgreement(Joining):
-    """Two segments are one if they mostly coincide where their blocks overlap."""
+    """Stitches two segments if they mostly coincide where their blocks overlap."""
 
     model: Segmenter
     overlap: Shape

@@ -21,6 +21,7 @@ class Grid:
 
     @property
     def counts(self) -> Shape:
+        """The number of blocks along z, y and x."""
         return as_shape(-(np.array(self.box.shape) // np.negative(self.block)))
 
     def __len__(self) -> int:
@@ -31,12 +32,13 @@ class Grid:
         return Box.of(self.block, start) & self.box
 
     def before(self, number: int) -> Iterator[tuple[int, int]]:
-        """Each axis along which a block comes before this one, and that block's number."""
+        """Yield the axis and the number of each neighbour that comes just before this block."""
         for axis, index in enumerate(np.unravel_index(number, self.counts)):
             if index:
                 yield axis, number - int(np.prod(self.counts[axis + 1 :]))
 
     def touching(self, box: Box) -> Iterator[int]:
+        """Yield the numbers of the blocks that overlap `box`, which must lie in the grid."""
         first = np.subtract(box.start, self.box.start) // self.block
         last = (np.subtract(box.stop, self.box.start) - 1) // self.block
         for index in itertools.product(*map(range, first, last + 1)):
@@ -45,13 +47,15 @@ class Grid:
 
 @dataclass(frozen=True)
 class Plan:
+    """The description of a block-wise run that each worker gets. Its files are in `folder`."""
+
     folder: Path
     input: str
     mask: str | None
     region: Box
-    """In the input's voxels."""
+    """The box to segment, in the input's voxels."""
     grid: Grid
-    """Of the region, at the model's scale."""
+    """The region's blocks, in voxels at the model's scale."""
     overlap: Shape
     """How far a block is segmented beyond its faces, at that scale."""
     device: str
@@ -63,19 +67,22 @@ class Plan:
 
     @property
     def model(self) -> Path:
+        """The path of the run's copy of the checkpoint."""
         return self.folder / "model.ckpt"
 
     @property
     def volume(self) -> Path:
+        """The path of the output while it is being written."""
         return self.folder / "volume"
 
     def result(self, stage: str, number: int) -> Path:
-        """A task is done if this file exists."""
+        """Return the path of a task's result. The task is done if this file exists."""
         return self.folder / stage / str(number // 1000) / f"{number}.npz"
 
     def load(self, stage: str, number: int) -> Mapping[str, np.ndarray]:
-        """A task's arrays, each read on demand. There are none if the mask left its block out."""
+        """Open a task's arrays for reading on demand. A block that the mask left out has none."""
         return np.load(self.result(stage, number))
 
     def outer(self, number: int) -> Box:
+        """Return a block's box with its overlap, in voxels at the model's scale."""
         return self.grid[number].grow(self.overlap) & self.grid.box

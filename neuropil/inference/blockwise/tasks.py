@@ -40,7 +40,10 @@ def _opened(_: Plan, source: str) -> Volume:
 
 @cache
 def claim_gpu(count: int) -> tuple[int, filelock.BaseFileLock | None]:
-    """One that no other worker of this host holds, if there is any. The lock ends with us."""
+    """Lock one of `count` GPUs for the life of this process, and return its index and the lock.
+
+    If other workers of this host hold them all, one is shared, and the lock is None.
+    """
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", "all").replace("/", "")
     for index in range(count):
         path = Path(tempfile.gettempdir()) / f"neuropil-gpu-{visible}-{index}.lock"
@@ -58,6 +61,7 @@ def _save(plan: Plan, stage: str, number: int, arrays: Arrays) -> None:
 
 
 def segment(plan: Plan, number: int) -> None:
+    """Segment one block and store the result, unless that is done or the mask leaves it out."""
     if plan.result("segment", number).exists():  # Dask repeats what a lost worker had done
         return None
     model, image = _model(plan), _opened(plan, plan.input)
@@ -78,6 +82,7 @@ def _marked(mask: Volume, box: Box, extent: Shape) -> bool:
 
 
 def link(plan: Plan, number: int) -> None:
+    """Store the links between one block and its neighbours before it."""
     joining, after = joining_for(_model(plan), plan.overlap), plan.load("segment", number)
     arrays: dict[str, np.ndarray] = {}
     for axis, other in plan.grid.before(number):
@@ -88,7 +93,7 @@ def link(plan: Plan, number: int) -> None:
 
 
 def gather(plan: Plan, _: int) -> None:
-    """The one task that sees all blocks, though none of their voxels."""
+    """Resolve all links into the table of global ids. It reads every block, but no voxels."""
     gathering = Gathering(plan, joining_for(_model(plan), plan.overlap))
     for name, array in [("ids", gathering.ids()), ("offsets", gathering.offsets)]:
         with atomic(plan.folder / f"{name}.npy") as draft:
@@ -97,7 +102,7 @@ def gather(plan: Plan, _: int) -> None:
 
 
 def write(plan: Plan, number: int, grid: Grid) -> None:
-    """One box of whole chunks, at full resolution."""
+    """Write one box of `grid` to the output, with global ids and at full resolution."""
     scale, box = _model(plan).preprocessing, grid[number]
     source = Box.of(box.shape, np.add(box.start, plan.region.start))
     ids, offsets = (np.load(plan.folder / f"{name}.npy", "r") for name in ("ids", "offsets"))
@@ -113,7 +118,7 @@ def write(plan: Plan, number: int, grid: Grid) -> None:
 
 
 def shrink(plan: Plan, number: int, grid: Grid, level: int, steps: Shape) -> None:
-    """One box of a coarser level, from every so many voxels of the one before."""
+    """Write one box of a coarser pyramid level, by taking the level before it in `steps`."""
     box = grid[number]
     source = (slice(a * n, b * n, n) for a, b, n in zip(box.start, box.stop, steps, strict=True))
     _level(plan, level)[box.slices] = _level(plan, level - 1)[tuple(source)]
