@@ -1,5 +1,6 @@
 """Each entry of neuropil/renamed.py leads from the old name to the new, with a warning."""
 
+import dataclasses
 import importlib
 import inspect
 import re
@@ -103,7 +104,33 @@ def instance_of(kind):
     return object.__new__(kind)
 
 
-@pytest.fixture(params=MEMBERS)
+def is_field(entry):
+    """Whether instances hold it. Otherwise it is a method or a property of the class."""
+    owner, new = find(entry.rpartition(".")[0]), MEMBERS[entry]
+    return not hasattr(owner, new) or new in getattr(owner, "__dataclass_fields__", ())
+
+
+FIELDS = [entry for entry in MEMBERS if is_field(entry)]
+
+
+@pytest.mark.parametrize("entry", FIELDS)
+def test_an_old_field_is_the_new_one(entry):
+    path, _, old = entry.rpartition(".")
+    owner, new, value = find(path), MEMBERS[entry], object()
+    if dataclasses.is_dataclass(owner):
+        others = dict.fromkeys(inspect.signature(owner).parameters.keys() - {new})
+        with warns_of(new):
+            instance = owner(**others, **{old: value})
+    else:
+        assert f"self.{new}" in inspect.getsource(owner)
+        instance = object.__new__(owner)
+        with warns_of(new):
+            setattr(instance, old, value)
+    with warns_of(new):
+        assert getattr(instance, old) is getattr(instance, new) is value
+
+
+@pytest.fixture(params=[entry for entry in MEMBERS if entry not in FIELDS])
 def member(request):
     return Member(request.param)
 
