@@ -1,16 +1,18 @@
 """A user's image and labels as a stack, cut to what is labelled."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from neuropil.datamodules.label_check import misfit_message
 from neuropil.datamodules.stacks import Stack
 from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.derived import computed
 from neuropil.volumes.geometry import as_shape
-from neuropil.volumes.placing import part_under
+from neuropil.volumes.placing import part_under, place_of
 from neuropil.volumes.truth import known_voxels, open_labels
 
 log = logging.getLogger(__name__)
@@ -22,8 +24,12 @@ def open_stack(
     mask_source: str | None = None,
     voxel_size: VoxelSize | None = None,
     fallback: VoxelSize | None = None,
+    warn: Callable[[str], None] = log.warning,
 ) -> Stack:
-    """Without `voxel_size`, it has the one that the files state, or else the `fallback`."""
+    """Open an image and its labels, and `warn` if the labels miss its membranes.
+
+    Without `voxel_size`, the stack has the one that the files state, or else the `fallback`.
+    """
     image = open_volume(image_source)
     labels = open_labels(labels_source, image)
     voxel_size = voxel_size or image.voxel_size or labels.voxel_size or fallback
@@ -32,9 +38,22 @@ def open_stack(
             f"{image.name} states no voxel size. Give it in nanometres (z, y, x), as in "
             "voxel_size=[40,4,4]; for training, data.voxel_size=[40,4,4]."
         )
-    image = part_under(labels, image)
+    _refuse_transposed(image, labels, voxel_size)
+    whole, image = image, part_under(labels, image)
     known = known_voxels(labels, open_volume(mask_source) if mask_source else None)
-    return _trimmed(Stack(image, labels, voxel_size, known), known, mask_source)
+    stack = _trimmed(Stack(image, labels, voxel_size, known), known, mask_source)
+    if message := misfit_message(whole, labels, known, place_of(labels, whole), voxel_size):
+        warn(message)
+    return stack
+
+
+def _refuse_transposed(image: Volume, labels: Volume, voxel_size: VoxelSize) -> None:
+    """Their shape alone cannot tell which order of the axes is right, nor whether to flip any."""
+    if labels.shape == image.shape or sorted(labels.shape) != sorted(image.shape):
+        return
+    message = misfit_message(image, labels, None, image.box, voxel_size)
+    if message and not message.endswith(f"{labels.name}@transpose=xyz"):  # that is @axes=xyz
+        raise UserError(message)
 
 
 def _trimmed(stack: Stack, known: Volume, mask: str | None) -> Stack:

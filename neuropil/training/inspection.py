@@ -45,10 +45,12 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
     if not job.labels and (job.mask or job.init):
         raise UserError("mask= and init= are for planning a run. Add labels=...")
 
-    image = open_volume(job.image)
-    stack = open_stack(job.image, job.labels, job.mask, job.voxel_size) if job.labels else None
+    image, stack, flaws = open_volume(job.image), None, list[str]()
+    if job.labels:
+        stack = open_stack(job.image, job.labels, job.mask, job.voxel_size, warn=flaws.append)
     voxel_size = stack.voxel_size if stack else job.voxel_size or image.voxel_size
-    greys, flaws = _grey_values(image), image_flaws(image, _SECTIONS)
+    greys = _grey_values(image)
+    flaws += image_flaws(image, _SECTIONS)
     facts = {
         "shape": f"{' x '.join(map(str, image.shape))} (z, y, x)",
         "dtype": str(image.dtype),

@@ -24,6 +24,9 @@ class Hints:
     offset: tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt] | None = None
     objects: Literal["ids", "nonzero", "zero"] | None = None
     unlabelled: Unlabelled | None = None
+    transpose: Literal["zyx", "zxy", "yzx", "yxz", "xzy", "xyz"] = "zyx"
+    flip: Annotated[str, Field(pattern="^[zyx]*$")] = ""
+    shift: tuple[int, int, int] = (0, 0, 0)
 
     @classmethod
     def parse(cls, suffix: str) -> "Hints":
@@ -31,7 +34,7 @@ class Hints:
         if wrong := set(given) - set(known):
             raise UserError(f"There is no hint @{min(wrong)}. {suggest(min(wrong), known)}")
         values = {
-            name: text.strip("[]").split(",") if name == "offset" else text
+            name: text.strip("[]").split(",") if name in ("offset", "shift") else text
             for name, text in given.items()
         }
         try:

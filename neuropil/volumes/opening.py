@@ -10,6 +10,7 @@ from neuropil.volumes.formats import hdf5, mrc, npy, ome_zarr, sections, tensors
 from neuropil.volumes.formats.stored import Stored
 from neuropil.volumes.hints import Hints
 from neuropil.volumes.location import HDF5_SUFFIXES, TIFF_SUFFIXES, Location
+from neuropil.volumes.reorienting import Reorientation
 from neuropil.volumes.volume import Volume, reading
 
 
@@ -27,8 +28,8 @@ def open_volume(source: "str | os.PathLike[str]") -> Volume:
             volume, unlabelled="cremi" if hints.unlabelled is None else hints.unlabelled
         )
     if hints.objects in ("nonzero", "zero"):
-        return connected_objects(volume, of_zero=hints.objects == "zero")
-    return volume
+        volume = connected_objects(volume, of_zero=hints.objects == "zero")
+    return Reorientation.of(hints).apply(volume)
 
 
 def _open(location: Location, hints: Hints) -> Stored:
