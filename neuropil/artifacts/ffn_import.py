@@ -24,7 +24,7 @@ _PREPROCESSING, _ARCHITECTURE = ("voxel_size", "mean", "std"), ("fov", "deltas",
 
 @dataclass(frozen=True)
 class Import:
-    """conf/import_ffn.yaml explains each option."""
+    """The options of `neuropil import-ffn`. conf/import_ffn.yaml explains each."""
 
     checkpoint: str
     output: str
@@ -33,7 +33,10 @@ class Import:
 
 
 def import_ffn(config: Mapping[str, Any]) -> None:
-    """Options that `Import` lacks describe the model. They win over the .pbtxt file."""
+    """Convert a checkpoint of google/ffn into one of ours.
+
+    The options in `config` that `Import` lacks describe the model. They win over the .pbtxt file.
+    """
     job, rest = split(Import, config)
     output = new_file(job.output, job.overwrite, ".ckpt")
     known = [

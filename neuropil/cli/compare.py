@@ -7,6 +7,7 @@ from neuropil.cli.options import read_options
 
 
 def run(arguments: Sequence[str]) -> None:
+    """Run `neuropil compare` with these command-line arguments."""
     runs = [
         each for each in arguments if os.path.isdir(each) or not ("=" in each or each[:1] == "-")
     ]

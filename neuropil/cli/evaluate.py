@@ -6,6 +6,7 @@ from neuropil.cli.options import read_options
 
 
 def run(arguments: Sequence[str]) -> None:
+    """Run `neuropil evaluate` with these command-line arguments."""
     paths = [
         "prediction",
         "truth",

@@ -6,6 +6,7 @@ from neuropil.cli.options import read_options
 
 
 def run(arguments: Sequence[str]) -> None:
+    """Run `neuropil import-ffn` with these command-line arguments."""
     options = read_options("import_ffn", arguments, paths=["checkpoint", "output", "pbtxt"])
 
     from neuropil.artifacts.ffn_import import import_ffn

@@ -25,6 +25,7 @@ COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command that the `arguments` name. By default they are those of the process."""
     command, *options = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with reporting():
         if command == "--version":

@@ -20,12 +20,15 @@ _WHITES = (1, 255, 4095, 65535)
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Stored in the checkpoint, so that inference prepares an image as training did."""
+    """The downscaling and normalisation of a model's input.
+
+    It is stored in the checkpoint, so that inference prepares an image as training did.
+    """
 
     voxel_size: VoxelSize
-    """Of the training data, before downscaling."""
+    """The training data's (z, y, x) voxel size in nanometres, before downscaling."""
     downscale: int = 1
-    """In y and x."""
+    """The factor by which y and x are downscaled."""
     mean: float | None = None
     std: float | None = None
     """With `mean`, fixed grey values. Without them each section is standardised."""
@@ -38,22 +41,28 @@ class Preprocessing:
 
     @property
     def model_voxel_size(self) -> VoxelSize:
+        """The (z, y, x) voxel size in nanometres, after downscaling."""
         z, y, x = self.voxel_size
         return VoxelSize(z, y * self.downscale, x * self.downscale)
 
     @property
     def factors(self) -> np.ndarray:
+        """The (z, y, x) factors of downscaling."""
         return np.array([1, self.downscale, self.downscale])
 
     def model_box(self, box: Box) -> Box:
-        """The downscaled voxels that cover `box`."""
+        """Convert a box in the file's voxels to the smallest downscaled box that covers it."""
         return Box(as_shape(box.start // self.factors), as_shape(-(box.stop // -self.factors)))
 
     def file_box(self, box: Box) -> Box:
+        """Convert a box in downscaled voxels to the file's voxels."""
         return Box(as_shape(box.start * self.factors), as_shape(box.stop * self.factors))
 
     def image(self, volume: Volume, box: Box | None = None) -> np.ndarray:
-        """The normalised float32 voxels in a downscaled `box`. They do not depend on the box."""
+        """Read a downscaled `box`, by default all, as normalised float32 (z, y, x).
+
+        A voxel's value does not depend on the box that it is read in.
+        """
         box, n = box or self.model_box(volume.box), self.downscale
         image = np.empty(box.shape, np.float32)
         for slab in box.slabs(2**24 // n**2):
@@ -75,7 +84,7 @@ class Preprocessing:
         return self.mean * factor, self.std * factor
 
     def for_voxels(self, size: VoxelSize) -> "Preprocessing":
-        """With the `downscale` that brings pixels of this size nearest to the model's."""
+        """Return a copy whose `downscale` brings pixels of this size nearest to the model's."""
         z, y, x = self.model_voxel_size
         ratio = math.sqrt(y * x / (size.y * size.x))
         n = min(
@@ -84,7 +93,7 @@ class Preprocessing:
         return replace(self, voxel_size=VoxelSize(z, y / n, x / n), downscale=n)
 
     def shrink(self, labels: np.ndarray) -> np.ndarray:
-        """Labels or a mask at the model's scale."""
+        """Subsample (z, y, x) labels or a mask to the model's scale."""
         return np.ascontiguousarray(labels[:, :: self.downscale, :: self.downscale])
 
     def restore(self, array: np.ndarray, box: Box) -> np.ndarray:
@@ -97,7 +106,10 @@ class Preprocessing:
 
 
 def grey_factor(volume: Volume, mean: float) -> float:
-    """From the usual range in which `mean` lies to the image's: 257 from 8 to 16 bits."""
+    """Return the factor from the bit depth that `mean` implies to that of the image.
+
+    It is 257 from 8 to 16 bits.
+    """
     own = next((white for white in _WHITES if 0 < mean <= white), None)
     if own is None or (own == 255 and volume.dtype == np.uint8):
         return 1.0

@@ -16,9 +16,9 @@ class Patch:
     """Equally shaped (z, y, x) arrays at the model's scale; a patch, or a whole stack."""
 
     image: np.ndarray
-    """Normalised float32."""
+    """The normalised float32 grey values."""
     labels: np.ndarray
-    """uint64."""
+    """The uint64 ids, with 0 for no object."""
     mask: np.ndarray
     """True where the labels are known."""
     cue: np.ndarray | None = None
@@ -45,10 +45,11 @@ class Stack:
 
     @property
     def origin(self) -> tuple[int, int, int]:
-        """Where the stack starts in its file."""
+        """The (z, y, x) voxel at which the stack starts in its file."""
         return self.image.origin
 
     def crop(self, box: Box) -> "Stack":
+        """Return the part in `box`, which is in the stack's own voxels. Nothing is read."""
         mask = self.mask.crop(box) if self.mask else None
         skeletons = self.skeletons.crop(box) if self.skeletons else None
         return Stack(self.image.crop(box), self.labels.crop(box), self.voxel_size, mask, skeletons)
@@ -62,7 +63,10 @@ class Stack:
         return replace(self, skeletons=skeletonise(self.labels, self.voxel_size, self.mask))
 
     def hold_out(self, share: float) -> tuple["Stack", "Stack"]:
-        """Cut off the last `share` of the sections; of the rows, if there are under five."""
+        """Split the stack in two, where the second has the last `share` of the sections.
+
+        A stack of under five sections is split along y.
+        """
         shape = self.image.shape
         axis = 0 if shape[0] >= 5 else 1
         cut = min(max(round(shape[axis] * (1 - share)), 1), shape[axis] - 1)
@@ -72,7 +76,7 @@ class Stack:
         return self.crop(Box((0, 0, 0), stop)), self.crop(Box(start, shape))
 
     def load(self, preprocessing: Preprocessing) -> Patch:
-        """Read all of it, at the model's scale."""
+        """Read the whole stack, at the model's scale."""
         if whole := self.load_part(preprocessing, preprocessing.model_box(self.image.box)):
             return whole
         first = self.origin[0]
@@ -83,7 +87,7 @@ class Stack:
         )
 
     def load_part(self, preprocessing: Preprocessing, box: Box) -> Patch | None:
-        """A box at the model's scale, unless nothing in it is labelled."""
+        """Read a box given at the model's scale, or return None if nothing in it is labelled."""
         covered = preprocessing.file_box(box) & self.image.box
         labels = np.concatenate(
             [preprocessing.shrink(self.labels.read_ids(s)) for s in covered.slabs()]

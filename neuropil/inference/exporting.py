@@ -23,7 +23,7 @@ EXPORT_FORMAT = 1
 
 @dataclass(frozen=True)
 class Export:
-    """conf/export.yaml explains each option."""
+    """The options of `neuropil export`. conf/export.yaml explains each."""
 
     checkpoint: str
     output: str
@@ -41,6 +41,7 @@ class _Graph(nn.Module):
 
 
 def export(job: Export) -> None:
+    """Write a checkpoint's dense network as ONNX, with its preprocessing as metadata."""
     path = new_file(job.output, job.overwrite, ".onnx")
     if not find_spec("onnxscript"):
         raise UserError("export needs, in the clone: pip install '.[onnx]'")

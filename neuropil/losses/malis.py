@@ -17,9 +17,13 @@ from neuropil.volumes.graph import NEAREST, find_root
 
 
 def malis_loss(affinities: Tensor, labels: Tensor, mask: Tensor, constrained: bool) -> Tensor:
-    """The mean over pairs of the squared error of their edge.
+    """Compute the MALIS loss: the mean over voxel pairs of their maximin edge's squared error.
 
-    Affinities are (batch, 3, z, y, x); ids and mask are (batch, z, y, x).
+    Args:
+        affinities: (batch, 3, z, y, x) probabilities for the nearest neighbours.
+        labels: (batch, z, y, x) true ids.
+        mask: boolean (batch, z, y, x), true where the labels are known.
+        constrained: whether to count in two passes, as `malis_weights` explains.
     """
     affinities = affinities.float()
     arrays = (tensor.detach().cpu().numpy() for tensor in (affinities, labels, mask))
@@ -32,7 +36,10 @@ def malis_loss(affinities: Tensor, labels: Tensor, mask: Tensor, constrained: bo
 def malis_weights(
     affinities: np.ndarray, labels: np.ndarray, mask: np.ndarray, constrained: bool = False
 ) -> np.ndarray:
-    """How many pairs in one object, and how many in two, each edge decides: (2, 3, z, y, x).
+    """Count the voxel pairs whose maximin edge each edge is: within one object, and between two.
+
+    `affinities` are (3, z, y, x), `labels` and `mask` are (z, y, x), and the result is (2, 3, z, y,
+    x).
 
     Voxels of label 0 or outside the mask are in no pair. The parts of an object that do not touch
     in the patch count as two. If `constrained`, pairs in one object are counted with all edges

@@ -5,10 +5,11 @@ from torch.nn import functional
 
 
 def rebalanced_cross_entropy(logits: Tensor, targets: Tensor, known: Tensor) -> Tensor:
-    """For (batch, channel, z, y, x). In each patch and channel, class c has weight 1 - N_c / N.
+    """Compute a class-balanced binary cross-entropy of (batch, channel, z, y, x) tensors.
 
-    Where one class is missing, the weight is 1. As in ZNN, the sum is divided by the number of
-    known pixels, not by that of the weights.
+    In each patch and channel, class c has weight 1 - N_c / N. Where one class is missing, the
+    weight is 1. As in ZNN, the sum is divided by the number of `known` pixels, not by the sum of
+    the weights.
     """
     axes, targets, counted = (2, 3, 4), targets.float(), known.float()
     positives = (targets * counted).sum(axes, keepdim=True)

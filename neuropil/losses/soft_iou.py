@@ -7,7 +7,10 @@ from torch.nn import functional
 
 
 def soft_iou_costs(masks: Tensor, truth: Tensor) -> Tensor:
-    """1 - IoU as (batch, slot, object), of (batch, slot, pixel) and (batch, object, pixel)."""
+    """Compute 1 - soft IoU for each predicted mask and each true one, as (batch, slot, object).
+
+    `masks` are probabilities (batch, slot, pixel), and `truth` is (batch, object, pixel).
+    """
     shared = masks @ truth.mT
     union = masks.sum(dim=2)[:, :, None] + truth.sum(dim=2)[:, None] - shared
     return 1 - shared / (union + 1e-6)
@@ -16,12 +19,17 @@ def soft_iou_costs(masks: Tensor, truth: Tensor) -> Tensor:
 def matched_soft_iou(
     logits: Tensor, truth: Tensor, known: Tensor | None = None, cross_entropy: float = 0.0
 ) -> Tensor:
-    """The mean cost of the cheapest pairing of slots (batch, slot, ...) with true masks.
+    """Compute the mean of 1 - soft IoU, after Hungarian matching of slots to true masks.
 
-    `truth` is (batch, object, ...), where an empty mask is padding, and `known` (batch, ...).
-    One pairing and one IoU hold for a whole clip, so a mask that outlasts its object costs.
-    Objects beyond the number of slots are left out. IoU has no gradient in a slot without an
-    object, so only `cross_entropy`, the weight of that loss, teaches it to stay empty.
+    One matching and one IoU hold for a whole clip, so a mask that outlasts its object is penalised.
+    Objects beyond the number of slots are left out.
+
+    Args:
+        logits: (batch, slot, ...) predicted masks.
+        truth: (batch, object, ...) true masks, where an empty one is padding.
+        known: (batch, ...), true where the labels are known.
+        cross_entropy: the weight of an added binary cross-entropy. IoU has no gradient in a slot
+            without an object, so only this teaches it to stay empty.
     """
     logits = logits.flatten(2).float()
     weights = torch.ones_like(logits[:, :1]) if known is None else known.flatten(1)[:, None].float()

@@ -11,12 +11,13 @@ _FEWEST = 8  # a layer with fewer inputs or outputs than this is left to AdamW
 
 
 class Muon(torch.optim.AdamW):
-    """Hidden layers move by their momentum with all its singular values made equal.
+    """The Muon optimiser: hidden layers move by their orthogonalised Nesterov momentum.
 
     That step is scaled to the size of AdamW's, which updates the other parameters.
     """
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update all parameters, and return the loss of the `closure` if there is one."""
         loss = closure() if closure else None
         hidden = [
             (weight, weight.grad, group)

@@ -30,9 +30,10 @@ def regions_of(borders: np.ndarray, seed_threshold: float, seed_merge: float) ->
 
 
 def tune_cut(settings: T, tune_rest: Callable[[T], tuple[float, T]]) -> T:
-    """Raise `seed_merge` while that lowers the error, for no later step can part a merged region.
+    """Raise `seed_merge` while that lowers the error, and return the best settings.
 
-    `tune_rest` gives the least error of some settings, and those that reach it.
+    A higher value gives smaller 2D regions, and no later step can split a region. `tune_rest` tunes
+    the other settings, and returns their error with them.
     """
     best = tune_rest(settings)
     for level in (each for each in (0.85, 0.95) if each > settings.seed_merge):
@@ -44,7 +45,10 @@ def tune_cut(settings: T, tune_rest: Callable[[T], tuple[float, T]]) -> T:
 
 
 def drawn_seeds(cue: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For training: the seeds of one section (y, x), merged by a random amount."""
+    """Draw training seeds as (y, x) ids: a section's watershed, merged by a random amount.
+
+    `cue` is (y, x), from -1 on borders to 1 inside cells.
+    """
     borders = (1 - cue) / 2
     return regions_of(borders[None], 0.75, rng.uniform(0.5, 0.9))[0] * (borders < CORE)
 
@@ -65,7 +69,11 @@ def given_points(source: str | Sequence[Shape], block: Block, factors: np.ndarra
 def given_seeds(
     source: str, section: int | None, block: Block, depth: int, downscale: int
 ) -> tuple[int, np.ndarray]:
-    """One of `depth` sections, counted from the first of the block's core, and its ids (y, x)."""
+    """Read the user's seed labels, and return their section and their uint64 (y, x) ids.
+
+    The section is `section`, or else the first with a label among the `depth` sections that start
+    at the block's core. The returned index counts from there, and the ids are at the model's scale.
+    """
     region = Box.of((depth, *block.core.shape[1:]), np.add(block.origin, block.core.start))
     factors = np.array([1, downscale, downscale])
     extent = block.extent or as_shape(region.stop * factors)

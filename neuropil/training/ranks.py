@@ -26,12 +26,12 @@ def _environment(trainer: Trainer) -> Any:
 
 
 def must_start(trainer: Trainer) -> bool:
-    """Whether there are ranks, and no torchrun or srun has started them."""
+    """Tell whether we must start the ranks: there are several, and no torchrun or srun has."""
     return trainer.world_size > 1 and not _environment(trainer).creates_processes_externally
 
 
 def start(train: Callable[[Any], object], config: Mapping[str, Any], trainer: Trainer) -> None:
-    """Run this node's ranks to their end. If one fails, the others are stopped."""
+    """Run `train(config)` in each of this node's ranks. If one fails, the others are stopped."""
     if trainer.num_nodes > 1 and not {"MASTER_ADDR", "MASTER_PORT", "NODE_RANK"} <= set(os.environ):
         raise UserError(
             "On several nodes, use srun, or set MASTER_ADDR, MASTER_PORT and NODE_RANK."
@@ -73,7 +73,7 @@ def _rank(
 
 
 def join(trainer: Trainer) -> None:
-    """Meet the other ranks, before Lightning would."""
+    """Initialise the process group now, before Lightning would."""
     if trainer.world_size == 1 or distributed.is_initialized():
         return
     if not trainer.is_global_zero:
@@ -95,7 +95,7 @@ def _on_cpus() -> Any:
 
 
 def from_first(value: T) -> T:
-    """The first rank's value."""
+    """Broadcast a picklable value from rank 0, and return it on every rank."""
     values = [value]
     if distributed.is_initialized():
         distributed.broadcast_object_list(values, 0, _on_cpus())
@@ -103,5 +103,6 @@ def from_first(value: T) -> T:
 
 
 def wait_for_all() -> None:
+    """Wait until every rank has come here. In a single process it does nothing."""
     if distributed.is_initialized():
         distributed.barrier(_on_cpus())
