@@ -144,7 +144,7 @@ def _named(table: Table, header: Row, rows: list[Row], notes: list[str], count: 
     taken = [each.text.lower() for each in headings]
     if twice := [name for name in taken if names.count(name) > taken.count(name)]:
         log.warning("%s has two columns %s. The first is read.", table.path, twice[0])
-    for column in (n for n, name in enumerate(names) if name in ("unit", "units")):
+    for column in (names.index(name) for name in ("unit", "units") if name in names):
         notes = [*notes, *{cell for row in rows for cell in row.cells[column : column + 1]}]
     return Layout([each for each in headings if not each.axis.isdigit()], rows, notes)
 

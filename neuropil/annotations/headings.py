@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 VOXELS = 0.0
 """Stands for the unit "voxel" where other units are given as their length in nanometres."""
 
+_WIDEST = 2000  # columns in which axes are looked for
 _UNITS = {
     r"nm|nanomet(?:er|re)s?": 1.0,
     r"[uμ]m|microns?|micromet(?:er|re)s?": 1e3,
@@ -109,7 +110,7 @@ def positions_in(cells: Sequence[str]) -> dict[tuple[str, ...], list[Heading]]:
         there may be more than three, and the last three are z, y and x.
     """
     groups = defaultdict[tuple[str, ...], list[Heading]](list)
-    for heading in (Heading.parse(*each) for each in enumerate(cells) if each[1]):
+    for heading in (Heading.parse(*each) for each in enumerate(cells[:_WIDEST]) if each[1]):
         if heading.axis:
             group, twin = heading.group, (heading.word, heading.unit)
             if any((other.word, other.unit) == twin for other in groups[group]):
@@ -148,7 +149,7 @@ def orders_in(comment: str) -> set[str]:
 def units_in(comment: str) -> set[float]:
     """Find the units that a comment or title states, in nanometres or as `VOXELS`."""
     before = r"^\W*|\bunits?\W+|\b(?:in|to)\s+|[(\[]|\b[xyz]{1,3}\W+"
-    pattern = rf"(?:\bunits?\W+(\d+\.?\d*) ?|{before})({_ANY_UNIT})\b"
+    pattern = rf"(?:\bunits?\W+(\d{{1,9}}(?:\.\d*)?) ?|{before})({_ANY_UNIT})\b"
     found = re.findall(pattern, _plain(_topic(comment)).replace("_", " "))
     return {float(factor or 1) * (unit_of(name) or VOXELS) for factor, name in found}
 

@@ -29,7 +29,7 @@ _EXCEL_ROWS = 2**20
 _DELIMITERS = "\t;,| "
 # A spreadsheet's #N/A or #REF! is no comment.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)[#%]*')
-_REMARK = re.compile(r'(?<=\d) +# [^",;\t]*$')
+_REMARK = re.compile(r'(?<=\d) +# [^",;\t#]*$')
 _END = "\ue000"  # a last line that only an open quote can swallow
 
 

@@ -32,6 +32,10 @@ class Tracing:
     on_grid: bool
     """Whether that unit is the voxel of the traced volume."""
 
+    def __post_init__(self) -> None:
+        if self.unit and max(self.unit) > 1e12:
+            raise ValueError(f"its unit of {self.unit} cannot be right")
+
 
 def parse_nml(text: str) -> Tracing:
     """Parse a tracing of KNOSSOS or webKnossos, in which each `thing` is a skeleton.
@@ -43,6 +47,8 @@ def parse_nml(text: str) -> Tracing:
     try:
         root = ElementTree.fromstring(text.lstrip())
         things = list(enumerate(root.iter("thing")))
+        if any(thing.find(".//thing") is not None for _, thing in things):
+            raise ValueError("one skeleton lies inside another")
         nodes = [(number, node) for number, thing in things for node in thing.iter("node")]
         positions = [[float(node.attrib[axis]) for axis in "zyx"] for _, node in nodes]
         names = [(number, node.attrib["id"]) for number, node in nodes]
@@ -94,8 +100,8 @@ def parse_swc(text: str) -> Tracing:
 
 
 def _finite(positions: list[list[float]]) -> np.ndarray:
-    if not np.isfinite(positions).all():
-        raise ValueError("a position is not finite")
+    if not (np.abs(positions) < 2**62).all():
+        raise ValueError("a position is not finite, or far too large")
     return np.array(positions, float).reshape(-1, 3)
 
 

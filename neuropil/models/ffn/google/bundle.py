@@ -5,7 +5,8 @@ PREFIX.data-* its bytes lie.
 """
 
 import io
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import numpy as np
 _MAGIC = bytes.fromhex("57fb808b247547db")
 _FOOTER = 48
 _FLOAT32 = 1
+_LONGEST_NAME = 1024  # names share their starts, so a small index could spell out huge ones
 
 
 def read_variables(prefix: Path, wanted: Callable[[str], object]) -> dict[str, np.ndarray]:
@@ -23,21 +25,27 @@ def read_variables(prefix: Path, wanted: Callable[[str], object]) -> dict[str, n
     Arrays keep TensorFlow's shapes. A damaged file raises ValueError.
     """
     entries = dict(_table(Path(f"{prefix}.index").read_bytes()))
-    shards = _message(entries.pop(b"", b""))[1] or [1]
-    variables = {}
+    shards = _integer(_message(entries.pop(b"", b"")), 1) or 1
+    variables, spent = {}, Counter[Path]()
     for key, entry in entries.items():
         if not wanted(name := key.decode()):
             continue
         fields = _message(entry)
-        dtype, shard, offset, size, checksum = ((fields[n] or [0])[0] for n in (1, 3, 4, 5, 6))
+        dtype, shard, offset, size, checksum = (_integer(fields, n) for n in (1, 3, 4, 5, 6))
         if dtype != _FLOAT32:
             raise ValueError(f"{name} is not float32")
-        with open(f"{prefix}.data-{shard:05}-of-{shards[0]:05}", "rb") as file:
+        path = Path(f"{prefix}.data-{shard:05}-of-{shards:05}")
+        spent[path] += size
+        if max(offset + size, spent[path]) > path.stat().st_size:
+            raise ValueError(f"{path.name} ends before {name} does")
+        with path.open("rb") as file:
             file.seek(offset)
             data = file.read(size)
         if _masked_crc(data) != checksum:
             raise ValueError(f"the checksum of {name} is wrong")
-        shape = [_message(dimension)[1][0] for dimension in _message(fields[2][0])[2]]
+        shape = [_integer(axis, 1) for each in _nested(fields, 2) for axis in _nested(each, 2)]
+        if 4 * math.prod(shape) != size or not size:
+            raise ValueError(f"the shape of {name} does not fit its size")
         variables[name] = np.frombuffer(data, "<f4").reshape(shape).copy()
     return variables
 
@@ -62,8 +70,10 @@ def _block(data: bytes, handle: io.BytesIO) -> Iterator[tuple[bytes, bytes]]:
     stream, key = io.BytesIO(data[start:stop]), b""
     while stream.tell() < length:
         shared, fresh, size = (_varint(stream) for _ in range(3))
-        key = key[:shared] + stream.read(fresh)
-        yield key, stream.read(size)
+        key = key[:shared] + _take(stream, fresh)
+        if len(key) > _LONGEST_NAME:
+            raise ValueError("a name in its index is too long")
+        yield key, _take(stream, size)
 
 
 def _message(data: bytes) -> dict[int, list]:
@@ -74,10 +84,29 @@ def _message(data: bytes) -> dict[int, list]:
         if kind == 0:
             fields[number].append(_varint(stream))
         elif kind == 2:
-            fields[number].append(stream.read(_varint(stream)))
+            fields[number].append(_take(stream, _varint(stream)))
         else:
             fields[number].append(int.from_bytes(stream.read(4 if kind == 5 else 8), "little"))
     return fields
+
+
+def _integer(fields: dict[int, list], number: int) -> int:
+    """A field that is left out is 0."""
+    if not isinstance(value := (fields[number] or [0])[-1], int):
+        raise ValueError("its index has text in place of a number")
+    return value
+
+
+def _nested(fields: dict[int, list], number: int) -> list[dict[int, list]]:
+    if not all(isinstance(value, bytes) for value in fields[number]):
+        raise ValueError("its index has a number in place of a shape")
+    return [_message(value) for value in fields[number]]
+
+
+def _take(stream: io.BytesIO, size: int) -> bytes:
+    if len(data := stream.read(min(size, 2**31 - 1))) < size:
+        raise ValueError("its index is cut short")
+    return data
 
 
 def _varint(stream: io.BytesIO) -> int:

@@ -13,7 +13,7 @@ from neuropil.errors import UserError
 
 log = logging.getLogger(__name__)
 
-_TOKEN = re.compile(r"""#.*|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'|[\w.+-]+|[^\s:,;]""")
+_TOKEN = re.compile(r"""#.*|"(?:\\.|[^"\\\n])*"?|'(?:\\.|[^'\\\n])*'?|[\w.+-]+|[^\s:,;]""")
 _RENAMED = {
     "image_mean": "mean",
     "image_stddev": "std",
@@ -46,7 +46,9 @@ def read_request(path: Path) -> dict[str, Any]:
         raise UserError(f"{path} sets none of the options of an inference request.")
     ignored = [name for name in _NOT_FOLLOWED if name in request]
     ignored += [
-        name for name, usual in _FOLLOWED.items() if not request.get(name, usual).endswith(usual)
+        name
+        for name, usual in _FOLLOWED.items()
+        if not str(request.get(name, usual)).endswith(usual)
     ]
     if ignored:
         log.warning("%s sets %s, which neuropil does not follow.", path, " and ".join(ignored))

@@ -33,7 +33,10 @@ def read_network(source: str) -> ResidualStack:
         elif tensor.ndim == 5:
             weights[f"{layer}.weight"] = tensor.permute(4, 3, 0, 1, 2)
     try:
-        network = ResidualStack(len(weights) // 4, len(weights["first.a.bias"]))
+        depth, width = len(weights) // 4, weights["first.a.bias"].numel()
+        if sum(each.numel() for each in weights.values()) < (2 * depth - 1) * 27 * width**2:
+            raise KeyError("weights")  # before a network of that size is built
+        network = ResidualStack(depth, width)
         network.load_state_dict(weights)
     except (KeyError, RuntimeError) as error:
         raise UserError(
