@@ -49,6 +49,7 @@ MODULES = {
     "proofreading.specimen": "proofreading.dataset",
     "report": "evaluation.report",
     "report.portrait": "evaluation.report.overview",
+    "volumes.formats.tensorstores": "volumes.formats.precomputed",
     "volumes.numerals": "annotations.numerals",
     "volumes.points": "annotations.points",
     "volumes.skeletons": "annotations.skeletons",
@@ -74,6 +75,9 @@ NAMES = {
     "proofreading.likely_errors:Doubt": "proofreading.likely_errors:LikelyError",
     "proofreading.likely_errors:Doubts": "proofreading.likely_errors:ErrorFinder",
     "proofreading.run:open_specimen": "proofreading.run:open_dataset",
+    "volumes.formats.ome_zarr:open_zarr": "volumes.formats.hierarchy:open_hierarchy",
+    "volumes.formats.precomputed:is_n5": "volumes.formats.hierarchy:is_n5",
+    "volumes.formats.precomputed:open_n5": "volumes.formats.hierarchy:open_hierarchy",
 }
 """Old names, under the present name of their module, and where each is now."""
 

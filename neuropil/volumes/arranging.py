@@ -2,17 +2,17 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.volumes.formats.stored import Stored
-from neuropil.volumes.geometry import Shape, VoxelSize, as_shape
+from neuropil.volumes.geometry import Shape, VoxelSize, as_shape, nearest_voxel
 from neuropil.volumes.hints import Hints
 from neuropil.volumes.survey import windows
-from neuropil.volumes.volume import ArrayLike, Volume
+from neuropil.volumes.volume import ArrayLike, Placement, Volume
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +21,10 @@ _FEW, _MANY = 4, 16  # an axis so short may be channels, if the others are so lo
 
 
 def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
+    """Make a lazy (z, y, x) volume of an array as stored, and resolve its voxel size and place.
+
+    The user's hints count first, then what the file states, and then what its shape suggests.
+    """
     shape = tuple(stored.array.shape)
     if len(shape) < 2 or 0 in shape:
         raise UserError(f"{name} has shape {shape}. Give a section or a volume.")
@@ -36,11 +40,20 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
         return np.take(lengths, [spatial.index(axis) for axis in "zyx"])
 
     size = VoxelSize(*in_order(stored.sizes).tolist()) if stored.sizes else None
+    position = _position(stored)
+    position = None if position is None or hints.offset else in_order(position)
     if size and not size.z and all(_FINEST <= edge <= _COARSEST for edge in size[1:]):
         hint = f"Give voxel_size=[THICKNESS,{size.y:g},{size.x:g}], unless you have."
-        log.warning("%s states its pixel size, but not the sections' thickness. %s", name, hint)
+        log.warning(
+            "%s states pixels of %g x %g nm, but not the sections' thickness. %s",
+            *(name, size.y, size.x, hint),
+        )
     size = size if size and size.is_valid and size != (1, 1, 1) else None  # 1 is a placeholder
-    offset = as_shape(np.round(in_order(stored.offset) / size)) if stored.offset and size else None
+    offset, placement = None, Placement(image_shape=None if hints.offset else stored.image_shape)
+    if position is not None:
+        offset = nearest_voxel(position)
+        remainder = tuple(np.round(position - offset, 6).tolist())
+        placement = replace(placement, source=stored.source, remainder=remainder)
     if size and min(size) < _FINEST:
         log.warning("%s states voxels of %s, which cannot be right. Give voxel_size=.", name, size)
         size = None
@@ -54,7 +67,21 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
         greys = _Converted(greys, stored.greys.take, stored.greys.dtype)
     if hints.invert:
         greys = _Converted(greys, partial(_inverted, view=greys), greys.dtype)
-    return Volume(greys, name, size, None, hints.offset or stored.start, offset, ids)
+    start = hints.offset or stored.start
+    unlabelled = stored.unlabelled if hints.unlabelled is None else hints.unlabelled
+    return Volume(greys, name, size, None, start, offset, ids, unlabelled, placement)
+
+
+def _position(stored: Stored) -> np.ndarray | None:
+    """That of the first voxel, in voxels and in the array's order, if it is known."""
+    if stored.shift is not None:
+        position = np.array(stored.shift, float)
+    elif stored.offset and stored.sizes:
+        with np.errstate(all="ignore"):  # 0 is 0 voxels, even where no thickness is stated
+            position = np.where(stored.offset, np.divide(stored.offset, stored.sizes), 0)
+    else:
+        return None
+    return position if (np.abs(position) < 2**53).all() else None
 
 
 def _is_valid(axes: str) -> bool:

@@ -27,7 +27,7 @@ def check_new_file(path: Path, overwrite: bool) -> None:
 
 
 def new_file(name: str, overwrite: bool, *suffixes: str) -> Path:
-    """The path that a user names for an output, if it passes that check."""
+    """Give the path of an output, if it has one of the `suffixes` and passes `check_new_file`."""
     if (path := Path(name).expanduser()).suffix.lower() not in suffixes:
         raise UserError(f"Cannot write {path}. End its name in {' or '.join(suffixes)}.")
     check_new_file(path, overwrite)
@@ -36,7 +36,7 @@ def new_file(name: str, overwrite: bool, *suffixes: str) -> Path:
 
 @contextmanager
 def scratch_beside(path: Path) -> Iterator[Path]:
-    """A temporary folder on the disk that will hold `path`."""
+    """Yield a temporary folder on the disk that will hold `path`."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=path.parent))
@@ -60,5 +60,6 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file that appears whole or not at all."""
     with atomic(path) as draft:
         draft.write_text(text, encoding="utf-8")

@@ -23,13 +23,17 @@ class _Computed:
 
 
 def computed(like: Volume, read: Callable[[Box], np.ndarray], dtype: type) -> Volume:
-    """A volume of the same shape and place, whose voxels `read` gives."""
+    """Make a lazy volume with the shape and the place of `like`, whose voxels `read` gives."""
     array = _Computed(like.shape, np.dtype(dtype), read)
-    return Volume(array, like.name, like.voxel_size, start=like.start, offset=like.offset)
+    start, offset = (p and as_shape(np.add(p, like.origin)) for p in (like.start, like.offset))
+    return Volume(array, like.name, like.voxel_size, None, start, offset, placement=like.placement)
 
 
 def connected_objects(mask: Volume, of_zero: bool) -> Volume:
-    """An id for each connected piece of a binary volume. The first read loads all of it."""
+    """Label the connected components of a mask's non-zero voxels, or with `of_zero` of the others.
+
+    The first read loads all of it.
+    """
 
     @cache
     def whole() -> np.ndarray:
@@ -40,7 +44,7 @@ def connected_objects(mask: Volume, of_zero: bool) -> Volume:
 
 
 def map_ids(labels: Volume, table: Volume) -> Volume:
-    """A view of `labels` through rows of (old id, new id). Ids without a row become 0."""
+    """Relabel lazily by a table of (n, 2) rows: old id, new id. Ids without a row become 0."""
     if table.shape[0] != 1 or table.shape[2] != 2:
         raise UserError(f"{table.name} must have two columns: the old id and the new one.")
     rows = table.read_ids()[0]

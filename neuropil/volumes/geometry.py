@@ -18,26 +18,39 @@ _Edge = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "\\u00b5m": 1e3, "mm": 1e6, "å": 0.1}
 _NANOMETRES |= {"nanometer": 1.0, "micrometer": 1e3, "micron": 1e3, "millimeter": 1e6}
 _NANOMETRES |= {"angstrom": 0.1, "nanometre": 1.0, "micrometre": 1e3, "m": 1e9, "meter": 1e9}
+_NANOMETRES |= {"pm": 1e-3, "picometer": 1e-3, "cm": 1e7, "centimeter": 1e7, "ångström": 0.1}
+_NANOMETRES |= {"millimetre": 1e6, "metre": 1e9, "picometre": 1e-3, "centimetre": 1e7}
 
 
 def as_shape(values: Iterable[int]) -> Shape:
-    """Three plain integers."""
+    """Make a tuple of three plain integers, as (z, y, x)."""
     z, y, x = values
     return int(z), int(y), int(x)
 
 
+def nearest_voxel(position: "np.typing.ArrayLike") -> Shape:
+    """Round a (z, y, x) position in voxels. A half goes down, wherever it lies."""
+    return as_shape(np.ceil(np.round(position, 6) - 0.5))
+
+
 def nanometres(lengths: Sequence[float], units: Sequence[str]) -> list[float] | None:
-    """A file's last three lengths, or None if they are none."""
+    """Convert the last three lengths from their units to nanometres.
+
+    Returns None if there are fewer, or if a unit is not one of length.
+    """
     try:
         pairs = zip(lengths[-3:], units[-3:], strict=True)
         z, y, x = (round(float(n) * _NANOMETRES[u.lower().removesuffix("s")], 6) for n, u in pairs)
-    except (KeyError, TypeError, ValueError, IndexError):
+    except (AttributeError, KeyError, TypeError, ValueError, IndexError):
         return None
     return [z, y, x]
 
 
 def paired_slices(offset: Sequence[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-    """Indices of the voxels v for which v + offset is in the array, and of those v + offset."""
+    """Give the slices of the voxels v for which v + offset is in an array, and of those v + offset.
+
+    `offset` is in voxels, with one entry for each axis.
+    """
 
     def span(step: int) -> slice:
         return slice(None, -step) if step > 0 else slice(-step, None)
@@ -54,12 +67,13 @@ class VoxelSize(NamedTuple):
 
     @classmethod
     def from_metadata(cls, sizes: Sequence[float], units: Sequence[str]) -> "VoxelSize | None":
-        """What a file's last three sizes mean, or None if they are not lengths."""
+        """Convert a file's last three sizes and their units. None if they are no valid lengths."""
         size = (lengths := nanometres(sizes, units)) and cls(*lengths)
         return size if size and size.is_valid else None
 
     @property
     def is_valid(self) -> bool:
+        """Whether every edge is positive and finite."""
         return all(0 < edge < math.inf for edge in self)
 
     @property
@@ -80,6 +94,7 @@ class Box:
 
     @classmethod
     def of(cls, shape: Iterable[int], start: Iterable[int] = (0, 0, 0)) -> "Box":
+        """Make the box of a (z, y, x) shape whose first voxel is `start`."""
         start = as_shape(start)
         return cls(start, as_shape(a + n for a, n in zip(start, shape, strict=True)))
 
@@ -97,10 +112,12 @@ class Box:
 
     @property
     def shape(self) -> Shape:
+        """Its (z, y, x) lengths in voxels."""
         return as_shape(b - a for a, b in zip(self.start, self.stop, strict=True))
 
     @property
     def slices(self) -> tuple[slice, ...]:
+        """The index that cuts it out of a (z, y, x) array."""
         return tuple(map(slice, self.start, self.stop))
 
     def __and__(self, other: "Box") -> "Box":
@@ -111,6 +128,7 @@ class Box:
         return all(a <= v < b for a, v, b in zip(self.start, voxel, self.stop, strict=True))
 
     def grow(self, margin: Sequence[int] | np.ndarray) -> "Box":
+        """Widen it on both sides by a (z, y, x) margin in voxels."""
         return Box(as_shape(np.subtract(self.start, margin)), as_shape(np.add(self.stop, margin)))
 
     def relative_to(self, other: "Box") -> "Box":
@@ -128,7 +146,7 @@ class Box:
             yield Box.of(shape, start) & self
 
     def even_blocks(self, most: Sequence[int]) -> Iterator["Box"]:
-        """As few `blocks` as with the shape `most`, but all of about one size."""
+        """Cover the box with as few blocks as the shape `most` allows, all of about one size."""
         return self.blocks(as_shape(np.ceil(self.shape / np.ceil(np.divide(self.shape, most)))))
 
     def slabs(self, voxels: int = 2**24) -> Iterator["Box"]:

@@ -23,7 +23,7 @@ def numbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @numba.njit(cache=True)
 def find_root(parents: np.ndarray, node: int) -> int:
-    """The root of a node in a union-find forest. Halves the path on the way."""
+    """Find the root of a node in a union-find forest, and halve the path on the way."""
     while parents[node] != node:
         parents[node] = parents[parents[node]]
         node = parents[node]

@@ -15,7 +15,7 @@ SUFFIX = re.compile(r"(@[a-z_]+=[\w,\[\]-]*)*$")
 
 @dataclass(frozen=True)
 class Hints:
-    """docs/files.md explains each."""
+    """The hints at the end of a volume's name. docs/files.md explains each."""
 
     axes: Annotated[str, Field(pattern="^[zyxct]+$")] | None = None
     channel: NonNegativeInt | None = None
@@ -30,6 +30,7 @@ class Hints:
 
     @classmethod
     def parse(cls, suffix: str) -> "Hints":
+        """Read a text such as `@axes=xyz@invert=true`."""
         given, known = dict(re.findall(r"@(\w+)=([^@]*)", suffix)), [f.name for f in fields(cls)]
         if wrong := set(given) - set(known):
             raise UserError(f"There is no hint @{min(wrong)}. {suggest(min(wrong), known)}")

@@ -16,7 +16,7 @@ _BEST_RATIO = 50_000  # no codec packs even a blank picture so well
 def check_claim(
     name: str, shape: Sequence[int], dtype: np.dtype, stored: int, ratio: int = _BEST_RATIO
 ) -> None:
-    """`stored` bytes must be enough to hold such an array."""
+    """Refuse an array that is over `ratio` times as large as the `stored` bytes of its file."""
     if math.prod(shape) * np.dtype(dtype).itemsize > max(_UNCHECKED, ratio * stored):
         raise UserError(
             f"{name} claims the shape {tuple(shape)}, but holds only {stored:,} bytes. "
@@ -25,7 +25,7 @@ def check_claim(
 
 
 def check_fits(name: str, shape: Sequence[int], dtype: np.dtype) -> None:
-    """Such an array is about to be read at once."""
+    """Refuse to read an array at once that is larger than the memory."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size > _UNCHECKED and size > psutil.virtual_memory().total:
         raise UserError(

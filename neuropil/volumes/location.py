@@ -1,4 +1,4 @@
-"""What `path` and `path:key` mean."""
+"""What a volume's name means: a path or a URL, perhaps with a key and with hints."""
 
 import os
 import re
@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from neuropil.errors import UserError, suggest
+from neuropil.volumes.folders import Folder, LocalFolder, ZipFolder
 from neuropil.volumes.hints import SUFFIX
+from neuropil.volumes.remote import RemoteFolder
+from neuropil.volumes.urls import is_url, plain_address
 
-HDF5_SUFFIXES = (".h5", ".hdf", ".hdf5")
-TIFF_SUFFIXES = (".tif", ".tiff")
+HDF5_SUFFIXES = (".h5", ".hdf", ".hdf5", ".he5")
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 
-_KEYED = re.compile(r"(.+?\.(?:h5|hdf|hdf5|zarr|npz))/?:(.*)", re.IGNORECASE)
+_KEYED = re.compile(r"(.+?\.(?:h5|hdf|hdf5|he5|zarr|n5|npz))/?:(.*)", re.IGNORECASE)
+_KEYED_URL = re.compile(r"([^:]+://[^/]+/.*?|(?:s3|gs)://[^/:]+)/?:([^:]*)")
 
 
 @dataclass(frozen=True)
@@ -23,44 +27,77 @@ class Location:
     key: str | None = None
     hints: str = ""
     """As typed: @axes=xyz@invert=true"""
+    url: str | None = None
+    """The address of a remote store. Then `path` is only its last part."""
 
     @classmethod
     def parse(cls, text: "str | os.PathLike[str]") -> "Location":
+        """Split `path:key@hint=value`. The key of a file may also follow a slash."""
         text = os.path.expanduser(text)
         if os.path.exists(text):
             return cls(Path(text))
         if (hints := SUFFIX.search(text)) and hints[0]:
             return replace(cls.parse(text[: hints.start()]), hints=hints[0])
+        if is_url(text):
+            return cls._parse_url(plain_address(text))
         if match := _KEYED.fullmatch(text):
             return cls(Path(match[1]), match[2].strip("/") or None)
         path, _, key = text.rpartition(":")
-        return cls(Path(path), key.strip("/")) if os.path.exists(path) else cls(Path(text))
+        if os.path.exists(path):
+            return cls(Path(path), key.strip("/") or None)
+        if file := next(filter(os.path.isfile, Path(text).parents), None):
+            return cls(file, Path(text).relative_to(file).as_posix())
+        return cls(Path(text))
+
+    @classmethod
+    def _parse_url(cls, text: str) -> "Location":
+        if not is_url(text):
+            return cls.parse(text)
+        url, key = match.groups() if (match := _KEYED_URL.fullmatch(text)) else (text, "")
+        return cls(Path(url.rpartition("/")[2]), key.strip("/") or None, url=url)
 
     @property
     def suffix(self) -> str:
+        """The file's extension, in lower case."""
         return self.path.suffix.lower()
 
+    def folder(self) -> Folder:
+        """The location as the top of a chunked store, without its key."""
+        if self.url:
+            return RemoteFolder.at(self.url)
+        return ZipFolder.open(self.path) if self.path.is_file() else LocalFolder(self.path)
+
     def absolute(self) -> "Location":
-        """A link stays one, since its target's name may not tell the format."""
-        return replace(self, path=self.path.absolute())
+        """The same from any working directory. Links stay, since their names tell the format."""
+        return self if self.url else replace(self, path=self.path.absolute())
 
     def beside(self, suffix: str) -> Path:
-        """A name next to the file, for what belongs to this one array of it."""
+        """A name next to the file, for what belongs to this one array of it.
+
+        That of a remote store is in the working directory.
+        """
         parts = [self.path.resolve().name, *Path(self.key or "").parts, suffix]
         return self.path.resolve().with_name(".".join(parts))
 
     def choose_key(self, keys: Sequence[str]) -> str:
         """The key that was named, or the only one that the file has."""
+        file = self.url or self.path
         if not keys:
-            raise UserError(f"{self.path} holds no array.")
+            raise UserError(f"{file} holds no array.")
         if self.key is None and len(keys) > 1:
             raise UserError(
-                f"{self.path} holds {len(keys)} datasets ({', '.join(keys[:12])}). "
-                f"Name one, as in {self.path}:{keys[-1]}"
+                f"{file} holds {len(keys)} datasets ({', '.join(keys[:12])}). "
+                f"Name one, as in {file}:{keys[-1]}"
             )
         if self.key is not None and self.key not in keys:
-            raise UserError(f"{self.path} has no dataset {self.key}. {suggest(self.key, keys)}")
+            raise UserError(f"{file} has no dataset {self.key}. {suggest(self.key, keys)}")
         return self.key or keys[0]
 
+    def choose_below(self, keys: Sequence[str]) -> str:
+        """Like `choose_key`, but the key may also name a group that holds one of the `keys`."""
+        inside = [key for key in keys if key.startswith(f"{self.key}/")] if self.key else []
+        return replace(self, key=None).choose_key(inside) if inside else self.choose_key(keys)
+
     def __str__(self) -> str:
-        return (f"{self.path}:{self.key}" if self.key else str(self.path)) + self.hints
+        file = self.url or self.path
+        return (f"{file}:{self.key}" if self.key else str(file)) + self.hints

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from neuropil.errors import UserError
+from neuropil.volumes.causes import cause_of
 from neuropil.volumes.geometry import Box, Shape, VoxelSize, as_shape
 from neuropil.volumes.hints import Unlabelled
 from neuropil.volumes.limits import MOST_VOXELS, check_fits
@@ -26,6 +27,26 @@ class ArrayLike(Protocol):
     def __getitem__(self, index: Any, /) -> Any: ...
 
 
+OffsetSource = Literal["attribute", "transform", "default"]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The details of a volume's `start` and `offset`."""
+
+    source: OffsetSource = "attribute"
+    """How the file gives the offset.
+
+    An `attribute`, as in CREMI's files, also counts from the corner of an image that has no
+    offset. A `transform` is a position in space. The `default` is the 0 of a format that states
+    no translation.
+    """
+    remainder: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """The fractions of a voxel (z, y, x) that were rounded off the offset."""
+    image_shape: Shape | None = None
+    """The shape of the image from whose corner the start counts, if that is known."""
+
+
 @dataclass(frozen=True, eq=False)
 class Volume:
     """A lazy (z, y, x) view of `array`, or of its `region`.
@@ -38,13 +59,14 @@ class Volume:
     voxel_size: VoxelSize | None = None
     region: Box | None = None
     start: Shape | None = None
-    """Where `array` lies in the image, as an output of `infer.py` says, or a hint."""
+    """The voxel of the image at which `array` starts, as an output or a hint says."""
     offset: Shape | None = None
-    """Where `array` lies among its sister volumes, in voxels, as in CREMI's files."""
+    """The position of `array` in the space that its file states, in its own voxels."""
     ids: ArrayLike | None = None
     """The same voxels as ids, if those are not the grey values: colours, say."""
     unlabelled: Unlabelled = "auto"
     """Which values mark voxels whose object is not known."""
+    placement: Placement = Placement()
 
     def __post_init__(self) -> None:
         shape = self.array.shape
@@ -64,35 +86,38 @@ class Volume:
 
     @property
     def shape(self) -> Shape:
+        """Its (z, y, x) lengths in voxels."""
         if self.region:
             return self.region.shape
         return as_shape([1, *(self.array.shape[axis] for axis in self._axes)][-3:])
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of what `read` gives, in native byte order."""
         return np.dtype(self.array.dtype).newbyteorder("=")
 
     @property
     def box(self) -> Box:
+        """All of its voxels, counted from its own corner."""
         return Box.of(self.shape)
 
     @property
     def origin(self) -> Shape:
-        """Where it starts in its file."""
+        """The (z, y, x) voxel of its file at which it starts."""
         return self.region.start if self.region else (0, 0, 0)
 
     def crop(self, box: Box) -> "Volume":
-        """A view of part of the volume. Nothing is read."""
+        """Make a view of the voxels in `box`. Nothing is read."""
         if box & self.box != box:
             raise UserError(f"{self.name} has shape {self.shape}, which does not hold {box}.")
         return replace(self, region=Box.of(box.shape, np.add(box.start, self.origin)))
 
     def read(self, box: Box | None = None) -> np.ndarray:
-        """The voxels in `box`, or all of them."""
+        """Read the voxels in `box`, or all of them, as a (z, y, x) array of `dtype`."""
         return self._read(self.array, box)
 
     def read_ids(self, box: Box | None = None) -> np.ndarray:
-        """The voxels in `box` as unsigned 64-bit object ids. Unlabelled ones are 0."""
+        """Read the voxels in `box` as (z, y, x) uint64 object ids. Unlabelled ones are 0."""
         values = self._read(self.array if self.ids is None else self.ids, box)
         if (unknown := self._unknown(values)) is not None:
             values = np.where(unknown, False, values)
@@ -108,7 +133,7 @@ class Volume:
         return values.astype(np.uint64, copy=False)
 
     def read_known(self, box: Box | None = None) -> np.ndarray:
-        """Whether each voxel in `box` is labelled, if only as lying between objects."""
+        """Read a (z, y, x) mask of the voxels in `box` that are labelled, if only as background."""
         values = self._read(self.array if self.ids is None else self.ids, box)
         unknown = self._unknown(values)
         return np.ones(values.shape, bool) if unknown is None else ~unknown
@@ -142,7 +167,7 @@ class Volume:
 
 
 def copy_slabs(source: ArrayLike, target: Any, depth: int) -> None:
-    """Copy (..., z, y, x), with no more than `depth` sections in memory; or (y, x)."""
+    """Copy an array (..., z, y, x) or (y, x), with at most `depth` sections in memory."""
     axis = max(len(source.shape) - 3, 0)
     for z in range(0, source.shape[axis], depth):
         slab = source[index := (*[slice(None)] * axis, slice(z, z + depth))]
@@ -151,13 +176,10 @@ def copy_slabs(source: ArrayLike, target: Any, depth: int) -> None:
 
 @contextmanager
 def reading(name: str) -> Iterator[None]:
-    """Report a damaged file as such. Every codec raises errors of its own types."""
+    """Turn any error of reading `name` into a UserError. Every codec has types of its own."""
     try:
         yield
     except (UserError, MemoryError):
         raise
     except Exception as error:
-        raise UserError(
-            f"Cannot read {name}: {error}. Check that it is complete and of the format that "
-            "its name says."
-        ) from error
+        raise UserError(f"Cannot read {name}: {cause_of(error)}") from error

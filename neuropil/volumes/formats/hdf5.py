@@ -1,13 +1,21 @@
 """HDF5 files."""
 
+import errno
+import os
+import posixpath
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import hdf5plugin  # noqa: F401  (registers Blosc, Zstandard and other filters)
+import numpy as np
 
-from neuropil.volumes.formats.stored import Stored
+from neuropil.errors import UserError
+from neuropil.volumes.formats import bigdataviewer
+from neuropil.volumes.formats.levels import at_level, level_number, stated_factors
+from neuropil.volumes.formats.stored import CALIBRATIONS, Stored
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.limits import check_claim, check_fits
 from neuropil.volumes.location import Location
@@ -15,31 +23,142 @@ from neuropil.volumes.volume import ArrayLike, copy_slabs
 
 
 def is_hdf5(path: Path) -> bool:
+    """Whether a file has HDF5's signature, whatever its name."""
     return bool(h5py.is_hdf5(path))
 
 
-def open_hdf5(location: Location) -> Stored:
-    file = h5py.File(location.path, "r")
+def open_hdf5(location: Location, xml: Path | None = None) -> Stored:
+    """Open the dataset that a location names, or the file's only volume.
+
+    Of a pyramid, that is the finest level. `xml` is BigDataViewer's, if that was named.
+    """
+    file = _open_file(location.path)
     dataset = file.get(location.key) if location.key else None
     if not isinstance(dataset, h5py.Dataset):
-        dataset = file[location.choose_key(_volume_keys(file))]
-    if not (dataset.is_virtual or dataset.external):  # a chunk that is all 0 may be left out
-        stored = location.path.stat().st_size
-        check_claim(str(location), dataset.shape, dataset.dtype, stored, ratio=10**7)
+        link = file.get(location.key, getlink=True) if location.key and dataset is None else None
+        if isinstance(link, h5py.ExternalLink):
+            raise UserError(f"{location} is a link into {link.filename}, which is missing.")
+        dataset = file[location.choose_below(_volume_keys(file))]
+    if dataset.is_virtual:
+        _check_sources(dataset, str(location))
+    elif not dataset.external:  # a chunk that is all 0 may be left out
+        size = os.path.getsize(dataset.file.filename)
+        check_claim(str(location), dataset.shape, dataset.dtype, size, ratio=10**7)
     check_fits(str(location), dataset.chunks or (), dataset.dtype)
-    return Stored.described(dataset, dataset.attrs)
+    _check_filters(dataset, str(location))
+    stored = _described(dataset)
+    if key := bigdataviewer.HDF5_KEY.fullmatch(dataset.name):
+        stored = _from_bigdataviewer(stored, file, key, xml)
+    return replace(stored, unlabelled="cremi") if dataset.name.endswith("/neuron_ids") else stored
+
+
+def _open_file(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP):
+            raise
+        return h5py.File(path, "r", locking=False)  # some shared file systems have no locks
 
 
 def _volume_keys(file: h5py.File) -> list[str]:
+    """Without the coarser levels of pyramids, and without BigDataViewer's tables."""
     names: list[str] = []
     file.visit(names.append)
-    return [name for name in names if getattr(file[name], "ndim", 0) >= 2]
+    names = [name for name in names if getattr(file[name], "ndim", 0) >= 2]
+    if cells := list(filter(None, map(bigdataviewer.HDF5_KEY.fullmatch, names))):
+        return [key[0] for key in cells if key["level"] == "0"]
+
+    def is_coarser(name: str) -> bool:
+        group, level = posixpath.split(name)
+        return bool(group and level_number(level)) and f"{group}/s0" in names
+
+    return [name for name in names if not is_coarser(name)]
+
+
+def _described(dataset: h5py.Dataset) -> Stored:
+    """By its attributes. Where they state no voxel size, by those of the groups above it."""
+    stored, own = Stored.described(dataset, dataset.attrs), dataset.attrs
+    if "neuropil_format" in own:
+        return stored
+    groups = [dataset.parent]
+    while groups[-1].name != "/":
+        groups.append(groups[-1].parent)
+    shared = next((dict(g.attrs) for g in groups if set(CALIBRATIONS) & set(g.attrs)), {})
+    shared.pop("neuropil_format", None)
+    number = level_number(posixpath.basename(dataset.name))
+    factors = stated_factors(own, [groups[0].attrs], number)
+    if number is not None and isinstance(first := groups[0].get("s0"), h5py.Dataset):
+        return at_level(stored, Stored.described(first, {**shared, **first.attrs}), factors)
+    if stored.sizes is None and shared and not set(CALIBRATIONS) & set(own):
+        shared.pop("offset", None)  # that of a group need not be each member's
+        stored = Stored.described(dataset, {**shared, **own})
+    return at_level(stored, None, factors)
+
+
+def _from_bigdataviewer(stored: Stored, file: h5py.File, key: Any, xml: Path | None) -> Stored:
+    if not isinstance(table := file.get(f"s{key['setup']}/resolutions"), h5py.Dataset):
+        return stored
+    # Java has no unsigned types. Only newer versions say which is meant.
+    meant = table.parent.attrs.get("dataType", "uint16" if stored.array.dtype.itemsize == 2 else "")
+    meant = np.ravel(meant)[0]
+    meant = meant.decode() if isinstance(meant, bytes) else str(meant)
+    if stored.array.dtype.kind == "i" and meant.startswith("uint"):
+        stored = replace(stored, array=_Unsigned(stored.array))
+    factors = table[int(key["level"])].tolist()
+    first = file.get(f"t{key['time']}/s{key['setup']}/0/cells")
+    stored = at_level(replace(stored, axes="zyx"), first and _described(first), factors)
+    return bigdataviewer.calibrated(stored, Path(file.filename), key, factors, xml)
+
+
+@dataclass(frozen=True)
+class _Unsigned:
+    array: ArrayLike
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(f"u{self.array.dtype.itemsize}")
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.array[index].astype(self.dtype)
+
+
+def _check_sources(dataset: h5py.Dataset, name: str) -> None:
+    """HDF5 reads the part of a virtual dataset whose source is missing as blank."""
+    here = Path(dataset.file.filename)
+    for file, key in {(each.file_name, each.dset_name) for each in dataset.virtual_sources()}:
+        if "%" in file + key or os.getenv("HDF5_VDS_PREFIX"):  # then HDF5 makes the names
+            continue
+        places = (
+            [here]
+            if file == "."
+            else [here.parent / file, Path(file), here.parent / Path(file).name]
+        )
+        if (path := next(filter(Path.is_file, places), None)) is None:
+            raise UserError(f"{name} takes its voxels from {file}, which is missing. Copy it too.")
+        with _open_file(path) as source:
+            if key not in source:
+                raise UserError(f"{name} takes its voxels from {file}:{key}, which is missing.")
+
+
+def _check_filters(dataset: h5py.Dataset, name: str) -> None:
+    properties = dataset.id.get_create_plist()
+    for code, _, _, title in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise UserError(
+                f"{name} is compressed with HDF5's filter {code} {title.decode(errors='replace')}, "
+                "which is not installed. Name its folder in HDF5_PLUGIN_PATH, or use h5repack."
+            )
 
 
 def write_hdf5(
     path: Path, key: str, array: ArrayLike, voxel_size: VoxelSize | None, notes: Mapping[str, Any]
 ) -> None:
-    """Put `array` under `key`, beside whatever else the file holds."""
+    """Write (z, y, x) or (channel, z, y, x) under `key`, beside whatever else the file holds."""
     chunks = (1,) * (len(array.shape) - 3) + tuple(map(min, array.shape[-3:], (8, 128, 128)))
     with h5py.File(path, "a") as file:
         if key in file:

@@ -13,10 +13,12 @@ from neuropil.volumes.location import Location
 
 
 def open_npy(path: Path) -> Stored:
+    """Map an array into memory."""
     return Stored(np.load(path, mmap_mode="r"))
 
 
 def open_npz(location: Location) -> Stored:
+    """Open the array that a location names, or the only one of two or more axes."""
     with zipfile.ZipFile(location.path) as archive:
         names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
     members = {name: _Member(location.path, name) for name in names}

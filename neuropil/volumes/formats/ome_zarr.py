@@ -1,17 +1,14 @@
 """Zarr v2 and v3 stores, plain or OME-Zarr."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
-from neuropil.volumes.formats.stored import Stored, letters
-from neuropil.volumes.geometry import Shape, VoxelSize, as_shape, nanometres
-from neuropil.volumes.limits import check_claim, check_fits
-from neuropil.volumes.location import Location
+from neuropil.volumes.geometry import Shape, VoxelSize, as_shape
 from neuropil.volumes.volume import ArrayLike, copy_slabs
 
 _CHUNK = (32, 128, 128)
@@ -32,55 +29,9 @@ def is_one_volume(path: Path) -> bool:
     return bool(levels) and all(child.name in levels for child in path.iterdir() if child.is_dir())
 
 
-def open_zarr(location: Location) -> Stored:
-    root = zarr.open(location.path, mode="r")
-    node: Any = root
-    if isinstance(root, zarr.Group):
-        node = root.get(location.key) if location.key else root
-        if node is None or not _is_volume(node):
-            node = root[location.choose_key(sorted(_volume_keys(root)))]
-    elif location.key:
-        location.choose_key([])
-    stored = _open_array(node) if isinstance(node, zarr.Array) else _open_pyramid(node)
-    array: Any = stored.array
-    check_fits(str(location), array.chunks, array.dtype)
-    names = (each.name for each in (location.path / array.path).iterdir())
-    if all(name.startswith(".") or name == "zarr.json" for name in names):
-        check_claim(str(location), array.shape, array.dtype, 0)
-    return stored
-
-
-def _open_array(array: zarr.Array) -> Stored:
-    names = getattr(array.metadata, "dimension_names", None)
-    return Stored.described(array, {"axes": names, **array.attrs})
-
-
-def _open_pyramid(group: Any) -> Stored:
-    pyramid = _pyramid(group)
-    finest = pyramid["datasets"][0]
-    axes = [each if isinstance(each, dict) else {"name": each} for each in pyramid.get("axes", [])]
-    own, shared = (each.get("coordinateTransformations", [{}])[0] for each in (finest, pyramid))
-    scale = np.multiply(own.get("scale", []), shared.get("scale", 1)).tolist()
-    sizes = nanometres(scale, [axis.get("unit", "") for axis in axes])
-    stored = Stored.described(group[finest["path"]], group.attrs)
-    return replace(stored, axes=letters(axis["name"] for axis in axes), sizes=sizes)
-
-
 def _pyramid(group: zarr.Group) -> dict[str, Any]:
     attributes: Any = group.attrs.get("ome", group.attrs)  # OME-Zarr 0.5 nests what 0.4 did not
     return attributes.get("multiscales", [{}])[0]
-
-
-def _is_volume(node: Any) -> bool:
-    return isinstance(node, zarr.Array) or bool(_pyramid(node))
-
-
-def _volume_keys(group: zarr.Group) -> Iterator[str]:
-    for _, node in group.members():
-        if _is_volume(node):
-            yield node.path
-        elif isinstance(node, zarr.Group):
-            yield from _volume_keys(node)
 
 
 def create_groups(path: Path, key: str) -> int:

@@ -23,6 +23,7 @@ class Page:
     """The grey (value,) or the colour (value, 3) in which each value is shown."""
 
     def shown(self) -> "Page":
+        """The page with its table of greys or colours applied."""
         if (table := self.table) is None:
             return self
         return Page(
@@ -31,7 +32,7 @@ class Page:
 
 
 class Pages:
-    """Decodes only the pages that a slice touches. One that is None is blank."""
+    """An array of pages that decodes only those that a slice touches. One that is None is blank."""
 
     def __init__(self, pages: Sequence[Page | None], grid: tuple[int, ...] | None = None) -> None:
         present = [page for page in pages if page]

@@ -16,7 +16,7 @@ from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
 from neuropil.errors import UserError
 from neuropil.volumes.formats.pages import Page, Pages
 from neuropil.volumes.formats.stored import Stored
-from neuropil.volumes.formats.tiff import open_tiff, tiff_section
+from neuropil.volumes.formats.tiff import open_tiff, section_calibration, tiff_section
 from neuropil.volumes.limits import check_claim
 from neuropil.volumes.location import TIFF_SUFFIXES
 from neuropil.volumes.volume import reading
@@ -26,23 +26,35 @@ _CODECS = {
     ".png": (PngImagePlugin.PngImageFile, imagecodecs.png_decode),
     ".jpg": (JpegImagePlugin.JpegImageFile, imagecodecs.jpeg8_decode),
     ".jpeg": (JpegImagePlugin.JpegImageFile, imagecodecs.jpeg8_decode),
+    ".jfif": (JpegImagePlugin.JpegImageFile, imagecodecs.jpeg8_decode),
     ".bmp": (BmpImagePlugin.BmpImageFile, imagecodecs.bmp_decode),
 }
 SUFFIXES = (*_CODECS, *TIFF_SUFFIXES)
 
 
+def has_sections(folder: Path) -> bool:
+    """Whether a folder holds any picture."""
+    return any(each.suffix.lower() in SUFFIXES for each in folder.iterdir())
+
+
 def open_folder(folder: Path, gaps: str | None) -> Stored:
-    """The folder's pictures, in the order of the numbers in their names."""
+    """Open a folder's pictures as sections, in the order of the numbers in their names.
+
+    `gaps` is the hint that says what to do where a number is missing.
+    """
     files = [each for each in folder.iterdir() if each.suffix.lower() in SUFFIXES]
     files = sorted((each for each in files if not each.name.startswith(".")), key=_parts)
     if not files:
         raise UserError(f"{folder} holds no PNG, JPEG or TIFF sections, and is no Zarr store.")
     if len(files) == 1 and files[0].suffix.lower() in TIFF_SUFFIXES:
         return open_tiff(files[0])
-    return open_files(files if gaps == "close" else _numbered(files, blanks=gaps == "blank"))
+    stored = open_files(files if gaps == "close" else _numbered(files, blanks=gaps == "blank"))
+    is_tiff = files[0].suffix.lower() in TIFF_SUFFIXES
+    return section_calibration(stored, files[0]) if is_tiff else stored
 
 
 def open_files(files: Sequence[Path | None]) -> Stored:
+    """Open pictures as (z, y, x), with any colours last. None stands for a blank section."""
     pages = [_page(path) if path else None for path in files]
     first, *others = (page.table for page in pages if page)
     if first is not None and all(t is not None and np.array_equal(first, t) for t in others):

@@ -15,7 +15,8 @@ import tifffile
 from neuropil.errors import UserError
 from neuropil.volumes.formats.pages import Page, Pages
 from neuropil.volumes.formats.stored import Stored
-from neuropil.volumes.geometry import VoxelSize, nanometres
+from neuropil.volumes.formats.tiff_calibration import calibrated
+from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.limits import check_claim
 from neuropil.volumes.volume import ArrayLike
 
@@ -23,14 +24,20 @@ _DESCRIPTION = 270  # the code of that tag
 
 
 def open_tiff(path: Path) -> Stored:
+    """Open the pages of a file as one lazy array, without its previews and thumbnails."""
     file = tifffile.TiffFile(path)
     _check_whole(file, path)
     series = file.series[0]
     axes, first = series.axes.lower(), series.keyframe
     array: ArrayLike
-    if len(file.series) > 1 and len(pages := _full_pages(file)) > len(series):  # written in parts
+    pages = _full_pages(file) if len(file.series) > 1 else []
+    # Then it was written in parts, or it starts with a preview.
+    if len(pages) > len(series) or (
+        pages and (pages[0].shape, pages[0].dtype) != (first.shape, first.dtype)
+    ):
         if file.is_ome and series.ndim > first.ndim:
             raise UserError(f"{path} holds {len(file.series)} images. Export one of them.")
+        first = pages[0]
         array, axes = Pages([_page(each, path) for each in pages]), f"z{first.axes.lower()}"
     elif series.dataoffset is not None:
         # Large ImageJ stacks list just their first page, so only a memory map sees them whole.
@@ -48,38 +55,61 @@ def open_tiff(path: Path) -> Stored:
     plain = (file.imagej_metadata or {}).get("mode") not in ("composite", "color")
     if (axes == "syx" and file.is_shaped) or (axes == "cyx" and plain):  # tifffile's defaults
         axes = "zyx"
-    sizes = _sizes(file) or notes.sizes
-    return Stored(
-        array,
-        axes if {"y", "x"} <= set(axes) else None,
-        sizes,
-        notes.offset,
-        notes.start,
-        _greys(first),
+    return calibrated(
+        replace(notes, axes=axes if {"y", "x"} <= set(axes) else None, greys=_greys(first)),
+        file,
+        first,
     )
 
 
 def tiff_section(path: Path) -> Page:
-    """Of a file with one picture, which is not kept open. Any colours come last."""
+    """Describe the one picture in a file, which is not kept open. Any colours come last."""
     with tifffile.TiffFile(path, is_ome=False) as file:  # OME's metadata would name the others too
         _check_whole(file, path)
-        page, greys = file.pages.first, _greys(file.pages.first)
-        if len(_full_pages(file)) > 1 or file.series[0].size > page.size:
+        page, *others = _full_pages(file)
+        greys, number = _greys(page), page.index
+        if others or (len(file.pages) == 1 and file.series[0].size > page.size):
             raise UserError(f"{path} holds several sections. Join the files, or give just one.")
     colours = page.axes.find("S")
 
     def decode() -> np.ndarray:
-        values = tifffile.imread(path, key=0, is_ome=False)
+        values = tifffile.imread(path, key=number, is_ome=False)
         return values if colours < 0 else np.moveaxis(values, colours, -1)
 
     shape = (page.imagelength, page.imagewidth) + (page.samplesperpixel,) * (colours >= 0)
     return Page(str(path), shape, np.dtype(page.dtype), decode, greys)
 
 
+def section_calibration(stored: Stored, path: Path) -> Stored:
+    """Add the voxel size that one file of a folder states."""
+    with tifffile.TiffFile(path) as file:
+        return replace(stored, sizes=calibrated(stored, file, _full_pages(file)[0]).sizes)
+
+
 def _full_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage]:
-    """Without thumbnails: those that are marked so, and a much smaller last page."""
-    pages = [page for each in file.pages if not (page := each.aspage()).is_reduced]
-    return pages[:-1] if 4 * pages[-1].imagewidth <= pages[0].imagewidth else pages
+    """Without previews: the pages that are marked so, and those that can only be."""
+    listed = [each.aspage() for each in file.pages]
+    pages = [page for page in listed if not page.is_reduced] or listed
+    kinds: dict[tuple[Any, ...], list[tifffile.TiffPage]] = {}
+    for page in pages:
+        kinds.setdefault((page.shape, page.dtype), []).append(page)
+    data = max(
+        kinds.values(),
+        key=lambda k: (len(k), k[0].imagewidth, k[0].bitspersample, -k[0].samplesperpixel),
+    )
+
+    def are_previews(others: list[tifffile.TiffPage]) -> bool:
+        page, real = others[0], data[0]
+        at_an_end = len(others) == 1 and (page is pages[0] or page is pages[-1])
+        smaller = page.imagewidth * (2 if len(data) == 1 else 4) <= real.imagewidth + 1
+        shallower = page.bitspersample < real.bitspersample
+        coloured = page.samplesperpixel > real.samplesperpixel
+        if len(data) == 1:
+            return smaller or coloured or (shallower and page.imagewidth < real.imagewidth)
+        return (at_an_end or len(others) == len(data)) and (smaller or (coloured and shallower))
+
+    previews = {id(p) for k in kinds.values() if k is not data and are_previews(k) for p in k}
+    return [page for page in pages if id(page) not in previews]
 
 
 def _page(frame: Any, path: Path) -> Page:
@@ -143,25 +173,13 @@ def _notes(file: tifffile.TiffFile) -> dict[str, Any]:
     return {name: json.loads(text) for name, text in notes.items()}
 
 
-def _sizes(file: tifffile.TiffFile) -> list[float] | None:
-    if file.ome_metadata:
-        image = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
-        pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
-        return nanometres(
-            [pixels.get(f"PhysicalSize{axis}", 0) for axis in "ZYX"],
-            [pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "ZYX"],
-        )
-    if imagej := file.imagej_metadata:
-        (x, y), unit = file.pages.first.resolution, imagej.get("unit", "")
-        units = [imagej.get("zunit", unit), imagej.get("yunit", unit), unit]
-        return nanometres([imagej.get("spacing", 0), 1 / y, 1 / x], units)
-    return None
-
-
 def write_tiff(
     path: Path, array: ArrayLike, voxel_size: VoxelSize | None, notes: Mapping[str, Any]
 ) -> None:
-    """Write OME-TIFF. It has no 64-bit integers, so ids that need them go in a plain TIFF."""
+    """Write (z, y, x) or (channel, z, y, x) as OME-TIFF.
+
+    That has no 64-bit integers, so ids that need them go in a plain TIFF.
+    """
     dtype, pages = array.dtype, list(np.ndindex(array.shape[:-2]))
     if dtype == np.uint64 and all(array[page].max() < 2**32 for page in pages):
         dtype = np.dtype(np.uint32)

@@ -1,0 +1,169 @@
+"""Neuroglancer's precomputed volumes, sharded or not. They store x first."""
+
+import itertools
+import json
+import math
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neuropil.errors import UserError, suggest
+from neuropil.volumes.folders import AccessDenied, DamagedMetadata, Folder, LocalFolder
+from neuropil.volumes.formats.chunks import UNPACKERS, ChunkedArray, ChunkFiles, Index
+from neuropil.volumes.formats.stored import Stored
+from neuropil.volumes.limits import check_claim, check_fits
+from neuropil.volumes.remote import import_tensorstore, waiting
+from neuropil.volumes.volume import ArrayLike
+
+_DRIVER = "neuroglancer_precomputed"
+_ENCODINGS = ("raw", "jpeg", "png", "compressed_segmentation")
+_CHUNK_NAME = re.compile(r"(-?\d+)--?\d+_(-?\d+)--?\d+_(-?\d+)--?\d+")
+
+
+def is_precomputed(path: Path) -> bool:
+    """Whether a folder has the `info` file of a precomputed volume."""
+    return (path / "info").is_file()
+
+
+def find_precomputed(folder: Folder, key: str | None) -> Stored | None:
+    """Open the volume in a folder, or the scale that the folder is. None if it is neither."""
+    with suppress(AccessDenied):
+        if folder.read("info") is not None:
+            return open_precomputed(folder, key)
+    with suppress(AccessDenied, DamagedMetadata):
+        if key is None and (parent := folder.parent):
+            scales = (parent.json("info") or {}).get("scales", ())
+            if any(scale.get("key") == folder.name for scale in scales):
+                return open_precomputed(parent, folder.name)
+    return None
+
+
+def open_precomputed(path: Folder | Path, key: str | None = None) -> Stored:
+    """Open one scale lazily, as (channel, z, y, x). `key` is its key or number; else the finest."""
+    folder = LocalFolder(path) if isinstance(path, Path) else path
+    info = folder.json("info") or {}
+    if not info.get("scales"):
+        kind = info.get("@type", "no volume")
+        raise UserError(f"{folder}/info describes {kind}. Give an image or a segmentation.")
+    number = _scale_number(info["scales"], key, folder)
+    scale = info["scales"][number]
+    if scale["encoding"] not in _ENCODINGS:
+        raise UserError(
+            f"{folder} is encoded as {scale['encoding']}, which only cloud-volume reads. "
+            f"Transfer it with one of these encodings: {', '.join(_ENCODINGS)}."
+        )
+    array = _sharded(folder, info, number) if scale.get("sharding") else _plain(folder, info, scale)
+    corner = scale.get("voxel_offset", (0, 0, 0))
+    return Stored(array, "czyx", list(map(float, scale["resolution"][::-1])), shift=corner[::-1])
+
+
+def _scale_number(scales: list[dict[str, Any]], key: str | None, folder: Folder) -> int:
+    keys = [scale["key"] for scale in scales]
+    if key is None:
+        return int(np.argmin([math.prod(scale["resolution"]) for scale in scales]))
+    if key in keys:
+        return keys.index(key)
+    if (number := re.fullmatch(r"(?:s|mip)?(\d+)", key)) and int(number[1]) < len(keys):
+        return int(number[1])
+    raise UserError(f"{folder} has no scale {key}. {suggest(key, keys)}")
+
+
+def _plain(folder: Folder, info: Mapping[str, Any], scale: Mapping[str, Any]) -> ChunkedArray:
+    """A file for each chunk. tensorstore would not find those that end in .gz."""
+    channels, dtype = int(info.get("num_channels", 1)), np.dtype(info["data_type"])
+    size, chunk = np.array(scale["size"], int), np.array(scale["chunk_sizes"][0], int)
+    corner = np.array(scale.get("voxel_offset", (0, 0, 0)), int)
+
+    def name_of(index: Index) -> str:
+        start = np.multiply(index[:0:-1], chunk)
+        spans = zip(corner + start, corner + np.minimum(start + chunk, size), strict=True)
+        return "_".join(f"{low}-{high}" for low, high in spans)
+
+    def index_of(name: str) -> Index | None:
+        if not (match := _CHUNK_NAME.match(name)):
+            return None
+        start = np.array(match.groups(), int) - corner
+        return (0, *(start // chunk)[::-1]) if ((start >= 0) & (start < size)).all() else None
+
+    files = ChunkFiles(folder / scale["key"], [name_of], tuple(UNPACKERS))
+    shape, chunks = (channels, *size[::-1].tolist()), (channels, *chunk[::-1].tolist())
+    array = ChunkedArray(shape, chunks, dtype, files, partial(_decode, dtype=dtype, scale=scale))
+    check_fits(str(folder), chunks, dtype)
+    if files.survey(index_of) is False:
+        _refuse_if_others_are_filled(folder, info, scale["key"])
+        check_claim(str(folder), shape, dtype, 0)
+    return array
+
+
+def _decode(
+    data: bytes, shape: tuple[int, ...], dtype: np.dtype, scale: Mapping[str, Any]
+) -> np.ndarray:
+    raw = scale["encoding"] == "raw"
+    if data.startswith(b"\x1f\x8b\x08") and not (
+        raw and len(data) == math.prod(shape) * dtype.itemsize
+    ):
+        data = UNPACKERS[".gz"](data)  # copied from a bucket, where a header said so
+    if raw:
+        return np.frombuffer(data, dtype.newbyteorder("<")).reshape(shape)
+    tensorstore, size = import_tensorstore(f"A volume in {scale['encoding']}"), shape[:0:-1]
+    one = {"key": "s", "size": size, "chunk_sizes": [size], "resolution": [1, 1, 1]}
+    one |= {
+        key: scale[key] for key in ("encoding", f"{scale['encoding']}_block_size") if key in scale
+    }
+    info = {"type": "image", "data_type": dtype.name, "num_channels": shape[0], "scales": [one]}
+    memory = tensorstore.KvStore.open("memory://").result()
+    memory["info"], memory["s/" + "_".join(f"0-{n}" for n in size)] = json.dumps(info), data
+    return waiting(lambda: tensorstore.open({"driver": _DRIVER}, kvstore=memory)).T.read().result()
+
+
+def _refuse_if_others_are_filled(folder: Folder, info: Mapping[str, Any], key: str) -> None:
+    for other in (scale["key"] for scale in info["scales"] if scale["key"] != key):
+        if any((folder / other).walk() or ()):
+            raise UserError(
+                f"{folder} has no chunks at the scale {key}. Name one that has: {folder}:{other}"
+            )
+
+
+@dataclass(frozen=True)
+class _Sharded:
+    store: Any
+    folder: Folder
+    files: ChunkFiles
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        part = self.store[index]
+        values = waiting(part.read, self.folder)
+        if not self.files.found:
+            query = partial(part.storage_statistics, query_not_stored=True)
+            self.files.found = bool(values.any()) or not waiting(query, self.folder).not_stored
+            self.files.warn_if_none_found()
+        return values
+
+
+def _sharded(folder: Folder, info: Mapping[str, Any], number: int) -> ArrayLike:
+    key, tensorstore = info["scales"][number]["key"], import_tensorstore(str(folder))
+    files = ChunkFiles(folder / key, [])
+    if (listed := files.folder.walk()) is not None:
+        names = [name for name in itertools.islice(listed, 200) if not name.startswith(".")]
+        files.found = any(name.endswith(".shard") for name in names)
+        if names and not files.found:
+            raise UserError(
+                f"{folder}/info says that it is sharded, but {key} holds files such as {names[0]} "
+                "and none that ends in .shard. Unpack them, or correct the info."
+            )
+        if not names:
+            _refuse_if_others_are_filled(folder, info, key)
+    # The cache keeps the shards' indices, which each read would otherwise fetch again.
+    context = tensorstore.Context({"cache_pool": {"total_bytes_limit": 2**26}})
+    spec = {"driver": _DRIVER, "scale_index": number, "recheck_cached_data": False}
+    opening = partial(tensorstore.open, spec, kvstore=folder.kvstore(), read=True, context=context)
+    store = waiting(opening, folder).translate_to[0].T
+    return _Sharded(store, folder, files, store.shape, store.dtype.numpy_dtype)
