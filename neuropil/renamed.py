@@ -75,7 +75,11 @@ NAMES = {
     "proofreading.likely_errors:Doubt": "proofreading.likely_errors:LikelyError",
     "proofreading.likely_errors:Doubts": "proofreading.likely_errors:ErrorFinder",
     "proofreading.run:open_specimen": "proofreading.run:open_dataset",
+    "volumes.formats.ome_zarr:create_groups": "volumes.formats.zarr_groups:create_groups",
+    "volumes.formats.ome_zarr:is_one_volume": "volumes.formats.zarr_groups:is_one_volume",
+    "volumes.formats.ome_zarr:is_zarr": "volumes.formats.zarr_groups:is_zarr",
     "volumes.formats.ome_zarr:open_zarr": "volumes.formats.hierarchy:open_hierarchy",
+    "volumes.formats.ome_zarr:version_of": "volumes.formats.zarr_groups:version_of",
     "volumes.formats.precomputed:is_n5": "volumes.formats.hierarchy:is_n5",
     "volumes.formats.precomputed:open_n5": "volumes.formats.hierarchy:open_hierarchy",
 }

@@ -12,7 +12,7 @@ from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.derived import computed
 from neuropil.volumes.geometry import as_shape
-from neuropil.volumes.placing import part_under, place_of
+from neuropil.volumes.placing import overlapping, place_of, with_place_of
 from neuropil.volumes.truth import known_voxels, open_labels
 
 log = logging.getLogger(__name__)
@@ -26,9 +26,10 @@ def open_stack(
     fallback: VoxelSize | None = None,
     warn: Callable[[str], None] = log.warning,
 ) -> Stack:
-    """Open an image and its labels, and `warn` if the labels miss its membranes.
+    """Open an image, its labels and any mask, cropped to the labelled part of their overlap.
 
-    Without `voxel_size`, the stack has the one that the files state, or else the `fallback`.
+    It calls `warn` if the labels miss the membranes. Without `voxel_size` (z, y, x in nanometres),
+    the stack has the one that the files state, or else the `fallback`.
     """
     image = open_volume(image_source)
     labels = open_labels(labels_source, image)
@@ -39,10 +40,16 @@ def open_stack(
             "voxel_size=[40,4,4]; for training, data.voxel_size=[40,4,4]."
         )
     _refuse_transposed(image, labels, voxel_size)
-    whole, image = image, part_under(labels, image)
-    known = known_voxels(labels, open_volume(mask_source) if mask_source else None)
-    stack = _trimmed(Stack(image, labels, voxel_size, known), known, mask_source)
-    if message := misfit_message(whole, labels, known, place_of(labels, whole), voxel_size):
+    mask = with_place_of(open_volume(mask_source), labels) if mask_source else None
+    under, (covered, mask) = overlapping(image, labels, mask)
+    assert covered is not None
+    if covered.shape != labels.shape:
+        others = "the image and the mask" if mask else image.name
+        warn(f"Only {covered.shape} of the {labels.shape} voxels of {labels.name} lie in {others}.")
+    known = known_voxels(covered, mask)
+    stack = _trimmed(Stack(under, covered, voxel_size, known), known, mask_source)
+    place = Box.of(under.shape, under.origin)
+    if message := misfit_message(image, covered, known, place, voxel_size):
         warn(message)
     return stack
 

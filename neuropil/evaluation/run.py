@@ -2,7 +2,11 @@
 
 import logging
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,9 +24,12 @@ from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
 from neuropil.volumes.atomic import new_file, write_text
 from neuropil.volumes.derived import map_ids
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.placing import without_place
 from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _FROM_TRUTH = ("truth", "true")
 
@@ -81,8 +88,8 @@ def evaluate(job: Evaluation) -> str:
     if job.skeletons:
         scores |= _skeleton_scores(job, prediction, truth, mask, voxel_size)
     if truth and job.synapses:
-        box = Box.of(prediction.shape, _origin(prediction))
-        voxels = read_terminals(job.synapses, box, voxel_size, job.synapse_unit)
+        read = partial(read_terminals, job.synapses, voxel_size=voxel_size, unit=job.synapse_unit)
+        voxels = _annotations_in(prediction, read)
         voxels = voxels[ids_at(mask, voxels) != 0] if mask else voxels
         scores |= nri(ids_at(prediction, voxels), ids_at(truth, voxels))
         scores["terminals"] = len(voxels)
@@ -101,8 +108,8 @@ def _volumes(job: Evaluation) -> tuple[Volume, list[Volume | None]]:
     prediction, truth = open_volume(job.prediction), open_labels(job.truth) if job.truth else None
     others = [truth, *(open_volume(name) if name else None for name in (job.mask, job.image))]
     if job.start:  # it overrules what the files say
-        prediction = replace(prediction, start=job.start, offset=None)
-        others = [each and replace(each, start=None, offset=None) for each in others]
+        prediction = replace(without_place(prediction), start=job.start)
+        others = [each and without_place(each) for each in others]
     scored, others = scored_parts(prediction, *others)
     if scored.shape != prediction.shape:
         log.warning(
@@ -113,6 +120,22 @@ def _volumes(job: Evaluation) -> tuple[Volume, list[Volume | None]]:
 
 def _origin(prediction: Volume) -> Shape:
     return as_shape(np.add(prediction.start or 0, prediction.origin))
+
+
+def _annotations_in(prediction: Volume, read: Callable[[Box], T]) -> T:
+    """Read the annotations in a prediction's box, whether they count from its image or its space.
+
+    An output's are first taken to count from its input's corner, and any other's from the 0 of
+    the space that its file states. `read` fails if there are none in the box.
+    """
+    corners = [_origin(prediction)]
+    if prediction.offset:
+        in_space = as_shape(np.add(prediction.offset, prediction.origin))
+        corners.insert(1 if prediction.start else 0, in_space)
+    for corner in corners[:-1]:
+        with suppress(UserError):
+            return read(Box.of(prediction.shape, corner))
+    return read(Box.of(prediction.shape, corners[-1]))
 
 
 def _skeleton_scores(
@@ -127,9 +150,7 @@ def _skeleton_scores(
             raise UserError(f"{truth.name} states no voxel size. Add voxel_size=[z,y,x].")
         skeletons = skeletonise(truth, voxel_size, mask)
     else:
-        box = Box.of(prediction.shape, _origin(prediction))
-        skeletons = read_skeletons(str(job.skeletons), voxel_size, job.skeleton_unit, box).masked(
-            mask
-        )
+        read = partial(read_skeletons, str(job.skeletons), voxel_size, job.skeleton_unit)
+        skeletons = _annotations_in(prediction, read).masked(mask)
     scores = SkeletonScores()(skeletons.look_up(prediction), skeletons)
     return {name: float(value) for name, value in scores.items()}

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import PositiveFloat
 
 from neuropil.artifacts.building import apply_settings, build_model, locate, split
@@ -20,7 +19,9 @@ from neuropil.inference.adapting import adapt_greys, adapt_scale
 from neuropil.inference.blockwise.engine import Engine
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
+from neuropil.volumes.formats.zarr_groups import image_of
 from neuropil.volumes.location import Location
+from neuropil.volumes.placing import place_attributes
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.volume import ArrayLike
 from neuropil.volumes.writing import DEFAULT_KEY, check_output, spool
@@ -67,12 +68,7 @@ def infer(config: Mapping[str, Any]) -> None:
     voxel_size = stated or (model.preprocessing.voxel_size if trained else None)
     adapt_greys(model, volume.crop(box), job.mean, job.std)
     warn_of_flaws(volume.crop(box))
-    notes: dict[str, Any] = {
-        "start": np.add(volume.start or 0, box.start).tolist(),
-        "voxel_size_assumed": not stated,
-    }
-    if voxel_size and volume.offset:
-        notes["offset"] = (np.add(volume.offset, box.start) * voxel_size).tolist()
+    notes = place_attributes(volume.crop(box), voxel_size) | {"voxel_size_assumed": not stated}
 
     if job.engine.cuts(model, box, masked=bool(job.mask)):
         if maps:
@@ -95,7 +91,8 @@ def infer(config: Mapping[str, Any]) -> None:
         log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
         for name, array in arrays.items():
             own = notes | (model.map_attributes(name) if name in maps else {})
-            write_volume(str(outputs[name]), array, voxel_size, overwrite=True, attributes=own)
+            output, labels = str(outputs[name]), name == DEFAULT_KEY
+            write_volume(output, array, voxel_size, overwrite=True, attributes=own, labels=labels)
             log.info("Wrote %s", outputs[name])
 
 
@@ -133,11 +130,14 @@ def _segmented(
 def _check_outputs(destinations: Mapping[str, str], job: Inference) -> dict[str, Location]:
     outputs = {name: check_output(text, job.overwrite, name) for name, text in destinations.items()}
     source = Location.parse(job.input)
-    taken = {"the input": _address(source)}
+    taken = {} if source.url else {"the input": _address(source)}
     for name, output in outputs.items():
         address = _address(output)
         for owner, other in taken.items():
-            if address.is_relative_to(other) or other.is_relative_to(address):
+            inside = address.is_relative_to(other) and not (
+                owner == "the input" and image_of(address)
+            )
+            if inside or other.is_relative_to(address):
                 raise UserError(f"{output} would write into {owner}. Choose another name or key.")
         taken[f"the {name}"] = address
     return outputs

@@ -12,6 +12,7 @@ from neuropil.proofreading.shapes import as_obj, as_swc
 from neuropil.volumes import Shape, Volume, VoxelSize, write_volume
 from neuropil.volumes.atomic import atomic
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.placing import place_attributes
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Dataset:
         if folder.exists():
             raise UserError(f"{folder} exists. Choose another name for the export.")
         groups = {segment: editor.members(segment) for segment in segments}
-        notes = {"start": list(self.origin)}
+        notes = place_attributes(self.image, self.voxel_size)
+        if self.image.region is None:  # then only `origin` knows where it was cut from
+            notes = {"start": list(self.origin)}
         with atomic(folder) as draft:
             draft.mkdir()
             for key, array in [("raw", self.image.read()), ("labels", editor.volume())]:

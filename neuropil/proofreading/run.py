@@ -25,8 +25,9 @@ from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
 from neuropil.proofreading.workspace import Workspace
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
+from neuropil.volumes.derived import padded
 from neuropil.volumes.location import Location
-from neuropil.volumes.placing import part_under
+from neuropil.volumes.placing import place_of, with_place_of
 from neuropil.volumes.writing import DEFAULT_KEY
 
 log = logging.getLogger(__name__)
@@ -106,17 +107,29 @@ def open_dataset(job: Viewing) -> tuple[Dataset, np.ndarray, Callable[[], Fragme
     voxel_size = job.voxel_size or image.voxel_size or segmentation.voxel_size
     if not voxel_size:
         raise UserError(f"{image.name} states no voxel size. Add voxel_size=[z,y,x].")
-    covered = Box.of(segmentation.shape, part_under(segmentation, image).origin)
-    box = Box.within(covered.stop, job.start or covered.start, job.size)
-    if box & covered != box:
-        raise UserError(f"start={list(box.start)} lies outside of {segmentation.name}: {covered}.")
+    covered = place_of(segmentation, image)
+    if 0 in (shared := covered & image.box).shape:
+        raise UserError(
+            f"{segmentation.name} starts at {covered.start}, outside of {image.name}. If that is "
+            "wrong, add its true start in voxels to its name: @offset=z,y,x."
+        )
+    box = Box.within(shared.stop, job.start or shared.start, job.size)
+    if box & shared != box:
+        raise UserError(f"start={list(box.start)} lies outside of {segmentation.name}: {shared}.")
+    if shared != covered:
+        log.warning(
+            "Only %s of the segmentation's %s voxels lie in the image.", shared.shape, covered.shape
+        )
 
-    def region(source: str | None) -> Volume | None:
+    def region(source: str | None, may_be_partial: bool = True) -> Volume | None:
         if source is None:
             return None
-        if (volume := open_volume(source)).shape not in (image.shape, covered.shape):
-            raise UserError(f"{volume.name} has shape {volume.shape}, not {covered.shape}.")
-        return volume.crop(box if volume.shape == image.shape else box.relative_to(covered))
+        if (volume := open_volume(source)).shape != image.shape:
+            volume = with_place_of(volume, segmentation)
+        place = place_of(volume, image)
+        if 0 in (box & place).shape or (box & place != box and not may_be_partial):
+            raise UserError(f"{volume.name} covers {place}, and so not the region, {box}.")
+        return padded(volume, box.relative_to(place))
 
     dataset = Dataset(
         image.crop(box), voxel_size, box.start, region(job.truth), region(job.uncertainty)
@@ -124,7 +137,7 @@ def open_dataset(job: Viewing) -> tuple[Dataset, np.ndarray, Callable[[], Fragme
     labels = segmentation.crop(box.relative_to(covered)).read_ids()
     if not labels.any():
         raise UserError(f"{segmentation.name} holds no segment in the region.")
-    evidence = partial(_affinities, job, image, box, voxel_size, region(job.boundaries))
+    evidence = partial(_affinities, job, image, box, voxel_size, region(job.boundaries, False))
     return dataset, labels, lambda: _fragments(labels, box, *evidence())
 
 

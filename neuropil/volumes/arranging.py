@@ -49,7 +49,8 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
             *(name, size.y, size.x, hint),
         )
     size = size if size and size.is_valid and size != (1, 1, 1) else None  # 1 is a placeholder
-    offset, placement = None, Placement(image_shape=None if hints.offset else stored.image_shape)
+    offset = None
+    placement = Placement("hint") if hints.offset else Placement(image_shape=stored.image_shape)
     if position is not None:
         offset = nearest_voxel(position)
         remainder = tuple(np.round(position - offset, 6).tolist())

@@ -29,6 +29,27 @@ def computed(like: Volume, read: Callable[[Box], np.ndarray], dtype: type) -> Vo
     return Volume(array, like.name, like.voxel_size, None, start, offset, placement=like.placement)
 
 
+def padded(volume: Volume, box: Box) -> Volume:
+    """Like `Volume.crop`, but the box may reach beyond the volume, where it is 0."""
+    if box & volume.box == box:
+        return volume.crop(box)
+
+    def filled(read: Callable[[Box], np.ndarray], dtype: np.dtype) -> _Computed:
+        def read_part(part: Box) -> np.ndarray:
+            wanted, values = (
+                Box.of(part.shape, np.add(part.start, box.start)),
+                np.zeros(part.shape, dtype),
+            )
+            if 0 not in (inside := wanted & volume.box).shape:
+                values[inside.relative_to(wanted).slices] = read(inside)
+            return values
+
+        return _Computed(box.shape, dtype, read_part)
+
+    ids = filled(volume.read_ids, np.dtype(np.uint64))
+    return Volume(filled(volume.read, volume.dtype), volume.name, volume.voxel_size, ids=ids)
+
+
 def connected_objects(mask: Volume, of_zero: bool) -> Volume:
     """Label the connected components of a mask's non-zero voxels, or with `of_zero` of the others.
 

@@ -118,8 +118,10 @@ class LocalFolder(Folder):
     def walk(self) -> Iterator[str]:
         return _walk(self.path, "") if self.path.is_dir() else iter(())
 
-    def kvstore(self) -> dict[str, str]:
-        return {"driver": "file", "path": f"{self.path.resolve()}/"}
+    def kvstore(self) -> Any:
+        import tensorstore
+
+        return tensorstore.KvStore.Spec({"driver": "file", "path": f"{self.path.resolve()}/"})
 
     def __str__(self) -> str:
         return str(self.path)

@@ -21,7 +21,7 @@ class Hints:
     channel: NonNegativeInt | None = None
     gaps: Literal["blank", "close"] | None = None
     invert: bool = False
-    offset: tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt] | None = None
+    offset: tuple[int, int, int] | None = None
     objects: Literal["ids", "nonzero", "zero"] | None = None
     unlabelled: Unlabelled | None = None
     transpose: Literal["zyx", "zxy", "yzx", "yxz", "xzy", "xyz"] = "zyx"

@@ -1,52 +1,160 @@
 """Which voxels of two volumes are the same tissue.
 
-A volume's `start` counts from the image's corner; its `offset`, like the image's, from anywhere.
+A volume's `offset` is its position in the space that its file states. Its `start` counts from the
+corner of an image. docs/files.md lists the rules.
 """
 
+import logging
 import math
+from dataclasses import replace
 from functools import reduce
 from operator import and_
+from typing import Any
 
 import numpy as np
 
 from neuropil.errors import UserError
-from neuropil.volumes.geometry import Box
-from neuropil.volumes.volume import Volume
+from neuropil.volumes.geometry import Box, VoxelSize, as_shape, nearest_voxel
+from neuropil.volumes.volume import Placement, Volume
+
+log = logging.getLogger(__name__)
+
+_REMEDY = "If that is wrong, add its true start in voxels to its name: @offset=z,y,x."
 
 
 def place_of(volume: Volume, reference: Volume) -> Box:
-    """The box of a whole volume, in the voxels of another."""
-    corner, own = np.array(reference.start or (0, 0, 0)), volume.start
-    if own is None and volume.offset:
-        own = tuple(volume.offset - (reference.offset - corner if reference.offset else corner * 0))
-    if volume.shape == reference.shape:
-        placed = corner.any() or (reference.offset and volume.offset)
-        return Box.of(volume.shape, own - corner) if own and placed else reference.box
-    if (
-        own
-        and volume.voxel_size
-        and reference.voxel_size
-        and not np.allclose(volume.voxel_size, reference.voxel_size, rtol=0.2)
-    ):
+    """Give the box that a volume covers, in the voxels of another. It may reach beyond that one."""
+    if volume.offset and reference.offset:
+        corner = _by_offsets(volume, reference)
+    elif volume.start or reference.start:
+        corner = _by_starts(volume, reference)
+    else:
+        corner = _by_one_offset(volume, reference)
+    if corner is None:
+        remedy = "If one covers a part, add its start to its name: @offset=z,y,x."
+        turned = "If their axes differ, add @axes=xyz to one name."
         raise UserError(
-            f"{volume.name} has voxels of {volume.voxel_size}, but {reference.name} has "
-            f"{reference.voxel_size}. Resample one of them."
+            f"{volume.name} has shape {volume.shape}, but {reference.name} has {reference.shape}. "
+            f"{turned if _is_turned(volume, reference) else remedy}"
         )
-    larger = math.prod(volume.shape) > math.prod(reference.shape)
-    if (reference.start or reference.offset) if larger else own:
-        if own is None and reference.start is None:
-            corner = np.array(reference.offset)
-        return Box.of(volume.shape, (own or (0, 0, 0)) - corner)
-    turned = sorted(volume.shape) == sorted(reference.shape)
-    remedy = "If one covers a part, add its start to its name: @offset=z,y,x."
-    raise UserError(
-        f"{volume.name} has shape {volume.shape}, but {reference.name} has {reference.shape}. "
-        f"{'If their axes differ, add @axes=xyz to one name.' if turned else remedy}"
+    return Box.of(volume.shape, nearest_voxel(corner))
+
+
+def _position(volume: Volume) -> np.ndarray:
+    """That of its first voxel in its file's space, in voxels. Without an offset, from 0."""
+    return np.add(volume.offset or 0, volume.placement.remainder) + volume.origin
+
+
+def _start(volume: Volume) -> np.ndarray:
+    return np.add(volume.start or 0, volume.origin)
+
+
+def _states_offset(volume: Volume) -> bool:
+    return bool(volume.offset) and volume.placement.source != "default"
+
+
+def _is_turned(volume: Volume, reference: Volume) -> bool:
+    return volume.shape != reference.shape and sorted(volume.shape) == sorted(reference.shape)
+
+
+def _meet(volume: Volume, reference: Volume, corner: np.ndarray) -> bool:
+    return 0 not in (Box.of(volume.shape, nearest_voxel(corner)) & reference.box).shape
+
+
+def _checked(corner: np.ndarray, volume: Volume, reference: Volume) -> np.ndarray:
+    """Positions in voxels can be compared only if the voxels are alike."""
+    sizes = volume.voxel_size, reference.voxel_size
+    coincide = volume.shape == reference.shape and not any(nearest_voxel(corner))
+    if sizes[0] and sizes[1] and not coincide and not np.allclose(sizes[0], sizes[1], rtol=0.2):
+        raise UserError(
+            f"{volume.name} has voxels of {sizes[0]}, but {reference.name} has {sizes[1]}. "
+            "Resample one of them, or name another level of its pyramid."
+        )
+    return corner
+
+
+def _by_offsets(volume: Volume, reference: Volume) -> np.ndarray | None:
+    corner = _position(volume) - _position(reference)
+    stated = _states_offset(volume), _states_offset(reference)
+    same_shape = volume.shape == reference.shape
+    if same_shape and not all(stated) and not _meet(volume, reference, corner):
+        return np.zeros(3)  # a copy that has lost its translation
+    if _is_turned(volume, reference) and not any(nearest_voxel(corner)):
+        return None
+    _checked(corner, volume, reference)
+    if not (same_shape or any(stated)):
+        _warn_of_corner(volume, reference)
+    return corner
+
+
+def _by_starts(volume: Volume, reference: Volume) -> np.ndarray | None:
+    if volume.start and reference.start:
+        return _checked(_start(volume) - _start(reference), volume, reference)
+    part, other, sign = (volume, reference, 1) if volume.start else (reference, volume, -1)
+    corner, image_shape = _start(part) - other.origin, part.placement.image_shape
+    hinted, same_shape = part.placement.source == "hint", part.shape == other.shape
+    if other.shape == image_shape:
+        return sign * corner
+    if other.offset and not (same_shape and not hinted and not corner.any()):
+        # Does the start count from the other's corner, or from that of an image that lies at 0?
+        fits = (box := Box.of(part.shape, corner)) & other.box == box
+        if other.placement.source == "attribute":
+            from_zero = other is volume or image_shape is not None
+        else:
+            from_zero = _states_offset(other) and not (hinted or (fits and not image_shape))
+            from_zero = from_zero and (not same_shape or image_shape is not None)
+        if from_zero:
+            return _checked(sign * (_start(part) - _position(other)), volume, reference)
+    if same_shape and not hinted:
+        return np.zeros(3)
+    if math.prod(part.shape) > math.prod(other.shape) and not (hinted or other.offset):
+        return None
+    return _checked(corner, volume, reference) if part is volume else -corner
+
+
+def _by_one_offset(volume: Volume, reference: Volume) -> np.ndarray | None:
+    part, other, sign = (volume, reference, 1) if volume.offset else (reference, volume, -1)
+    corner = _position(part) - other.origin
+    if part.shape == other.shape:
+        if part.offset and any(part.offset) and _meet(part, other, corner):
+            log.warning(
+                "%s states that it starts at %s, but %s states no place. They have one shape, so "
+                "they are taken to cover the same voxels. If not, add @offset=%s to the former.",
+                *(part.name, part.offset, other.name, ",".join(map(str, part.offset))),
+            )
+        return np.zeros(3)
+    larger = math.prod(part.shape) > math.prod(other.shape)
+    if not part.offset or larger or (_is_turned(part, other) and not any(part.offset)):
+        return None
+    _checked(corner, volume, reference)
+    if not _states_offset(part):
+        _warn_of_corner(part, other)
+    return sign * corner
+
+
+def _warn_of_corner(volume: Volume, reference: Volume) -> None:
+    small, large = sorted([volume, reference], key=lambda each: math.prod(each.shape))
+    log.warning(
+        "%s states no translation, so it is taken to lie in the first corner of %s. %s",
+        *(small.name, large.name, _REMEDY),
     )
 
 
+def with_place_of(volume: Volume, other: Volume) -> Volume:
+    """Put a volume where another of its shape is, unless it says that it lies elsewhere."""
+    own = volume.placement.source == "hint" or (_states_offset(volume) and _states_offset(other))
+    if own or volume.shape != other.shape:
+        return volume
+    return replace(volume, start=other.start, offset=other.offset, placement=other.placement)
+
+
+def without_place(volume: Volume) -> Volume:
+    """The same voxels, as if their file stated no position."""
+    return replace(volume, start=None, offset=None, placement=Placement())
+
+
 def part_under(part: Volume, whole: Volume) -> Volume:
-    """What of `whole` lies where `part` does."""
+    """Crop `whole` to where `part` lies. Fails unless it holds all of that."""
     if (box := place_of(part, whole)) & whole.box != box:
         raise UserError(
             f"{part.name} of shape {part.shape} starts at {box.start}, and so leaves {whole.name} "
@@ -56,10 +164,51 @@ def part_under(part: Volume, whole: Volume) -> Volume:
 
 
 def overlapping(reference: Volume, *others: Volume | None) -> tuple[Volume, list[Volume | None]]:
-    """Each cut to what all of them cover."""
+    """Crop the reference and the others to the voxels that all of them cover. None stays None."""
     places = {each: place_of(each, reference) for each in others if each}
     if 0 in (shared := reduce(and_, places.values(), reference.box)).shape:
         starts = ", ".join(f"{each.name} at {box.start}" for each, box in places.items())
-        raise UserError(f"No voxel is in all volumes. From {reference.name}, they start: {starts}.")
+        raise UserError(
+            f"No voxel is in all volumes. From {reference.name}, they start: {starts}. {_REMEDY}"
+        )
     cut = [each and each.crop(shared.relative_to(places[each])) for each in others]
     return reference.crop(shared), cut
+
+
+def box_in_mask(box: Box, image: Volume, mask: Volume) -> Box:
+    """Give the voxels of a mask that a box of the image touches. There may be none.
+
+    The mask may have any resolution. Unless both state their voxel size and their position, it
+    covers the whole image.
+    """
+    corners = np.array([box.start, box.stop], float)
+    placed = image.offset and mask.offset and (_states_offset(image) or _states_offset(mask))
+    if mask.placement.source == "hint":
+        corners -= place_of(mask, image).start
+    elif placed and image.voxel_size and mask.voxel_size:
+        ratio = np.divide(image.voxel_size, mask.voxel_size)
+        # A coarser level's translation is that of its first voxel's centre, or else its corner.
+        corners = (corners + _position(image)) * ratio - _position(mask)
+        corners[1] += np.where(np.mod(_position(mask), 1) > 0, np.maximum(1 - ratio, 0) / 2, 0)
+    else:
+        corners = corners * mask.shape / image.shape
+    low, high = np.round(corners, 6)
+    return Box(as_shape(np.floor(low)), as_shape(np.ceil(high))) & mask.box
+
+
+def place_attributes(region: Volume, voxel_size: VoxelSize | None) -> dict[str, Any]:
+    """Give the attributes with which `write_volume` stores the place of a cropped volume.
+
+    Returns:
+        `start` and `image_shape`, in (z, y, x) voxels. If the file states a position, also `offset`
+        in nanometres, or `voxel_offset` if there is no `voxel_size`.
+    """
+    whole = replace(region, region=None).shape
+    attributes: dict[str, Any] = {"start": _start(region).tolist()}
+    if image_shape := region.placement.image_shape if region.start else whole:
+        attributes["image_shape"] = list(image_shape)
+    if region.offset and voxel_size:
+        attributes["offset"] = np.round(_position(region) * voxel_size, 4).tolist()
+    elif region.offset:
+        attributes["voxel_offset"] = _position(region).tolist()
+    return attributes

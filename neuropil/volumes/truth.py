@@ -2,7 +2,6 @@
 
 import logging
 import os
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +12,7 @@ from neuropil.volumes.geometry import Box
 from neuropil.volumes.hints import Hints
 from neuropil.volumes.location import Location
 from neuropil.volumes.opening import open_volume
-from neuropil.volumes.placing import overlapping, part_under
+from neuropil.volumes.placing import overlapping, part_under, with_place_of
 from neuropil.volumes.survey import flatness, windows
 from neuropil.volumes.volume import Volume
 
@@ -29,15 +28,19 @@ _RIM = 2  # pixels around a sparsely painted object that count as lying outside 
 
 
 def open_labels(source: "str | os.PathLike[str]", image: Volume | None = None) -> Volume:
-    """`open_volume`, for what must be an id for each object."""
+    """Open a volume that must hold an id for each object.
+
+    An image, a binary mask and JPEG are refused, and so is an `image` that looks like labels.
+    """
     labels = open_volume(source)
     if Hints.parse(Location.parse(source).hints).objects:
         return labels
     if image and flatness(np.concatenate(list(map(image.read, windows(image, 5))))) > 0.85:
         hint = f"{image.name} looks like labels. Are the image and the labels swapped?"
         raise UserError(f"{hint} If not, add @objects=ids to {labels.name}")
-    path = Location.parse(source).path
-    if any(each.suffix.lower() in (".jpg", ".jpeg") for each in [path, *path.glob("[!.]*")]):
+    path, remote = (location := Location.parse(source)).path, location.url
+    files = [] if remote else [path, *path.glob("[!.]*")]
+    if any(each.suffix.lower() in (".jpg", ".jpeg", ".jfif") for each in files):
         raise UserError(f"{labels.name} is JPEG, which changes ids. Export the labels as PNG.")
     if likeness := _likeness(labels):
         raise UserError(f"{labels.name} {likeness} {_REMEDIES[likeness]}")
@@ -45,7 +48,7 @@ def open_labels(source: "str | os.PathLike[str]", image: Volume | None = None) -
 
 
 def warn_unless_labels(volume: Volume) -> None:
-    """For what is scored as it is, and takes no hint."""
+    """Warn if a prediction looks like an image or a binary mask."""
     if likeness := _likeness(volume):
         log.warning("%s %s It is scored as it is.", volume.name, likeness)
 
@@ -64,7 +67,10 @@ def _is_binary(ids: np.ndarray) -> bool:
 
 
 def known_voxels(labels: Volume, mask: Volume | None = None) -> Volume:
-    """True where the labels are known, and the mask is not 0."""
+    """Make a lazy boolean volume that is True where the labels are known and the mask is not 0.
+
+    A mask of the labels' shape covers the same voxels. A larger one is placed.
+    """
 
     def read(box: Box) -> np.ndarray:
         if labels.unlabelled == 0:
@@ -75,17 +81,22 @@ def known_voxels(labels: Volume, mask: Volume | None = None) -> Volume:
             known = labels.read_known(box)
         return known & (mask.read(box) != 0) if mask else known
 
-    mask = mask and part_under(labels, mask)
+    if mask and mask.shape != labels.shape:
+        mask = part_under(labels, mask)
     return computed(labels, read, bool)
 
 
 def scored_parts(
     prediction: Volume, truth: Volume | None, mask: Volume | None, image: Volume | None = None
 ) -> tuple[Volume, list[Volume | None]]:
-    """All four where they overlap. The mask also leaves out what is not labelled."""
-    if truth and mask and mask.shape == truth.shape:
-        mask = replace(mask, start=truth.start, offset=truth.offset)
+    """Crop a prediction, its truth, a mask and the image to the voxels that all of them cover.
+
+    Returns:
+        The prediction, and [truth, mask, image]. That mask also leaves out what is not labelled.
+    """
+    if truth and mask:
+        mask = with_place_of(mask, truth)
     prediction, (truth, mask, image) = overlapping(prediction, truth, mask, image)
     if truth and (truth.dtype.kind in "if" or truth.unlabelled != "auto"):
-        mask = known_voxels(truth, mask and replace(mask, start=None, offset=None))
+        mask = known_voxels(truth, mask)
     return prediction, [truth, mask, image]

@@ -27,7 +27,7 @@ class ArrayLike(Protocol):
     def __getitem__(self, index: Any, /) -> Any: ...
 
 
-OffsetSource = Literal["attribute", "transform", "default"]
+OffsetSource = Literal["attribute", "transform", "default", "hint"]
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Placement:
 
     An `attribute`, as in CREMI's files, also counts from the corner of an image that has no
     offset. A `transform` is a position in space. The `default` is the 0 of a format that states
-    no translation.
+    no translation. With a `hint`, the start is the user's word, and there is no offset.
     """
     remainder: tuple[float, ...] = (0.0, 0.0, 0.0)
     """The fractions of a voxel (z, y, x) that were rounded off the offset."""

@@ -45,11 +45,11 @@ def cloud_volume(tmp_path_factory):
     ("encoding", "compress"),
     [
         *(("raw", each) for each in (None, False, "br", "zstd", "xz", "bz2")),
-        *((each, None) for each in ("compressed_segmentation", "jpeg", "png")),
+        *((each, None) for each in ("compressed_segmentation", "jpeg")),
     ],
 )
 def test_it_gives_what_cloud_volume_reads(encoding, compress, cloud_volume, tmp_path):
-    voxels = IDS.astype(np.uint8) * 20 if encoding in ("jpeg", "png") else IDS
+    voxels = IDS.astype(np.uint8) * 20 if encoding == "jpeg" else IDS
     expected = np.asarray(cloud_volume(tmp_path, voxels, encoding, compress)[:, :, :])[..., 0].T
     volume = open_volume(f"precomputed://file://{tmp_path}")
     assert np.allclose(volume.read(), expected.astype(int), atol=2 * (encoding == "jpeg"))

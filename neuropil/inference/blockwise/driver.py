@@ -27,10 +27,10 @@ from neuropil.inference.blockwise.plan import Grid, Plan
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.atomic import atomic, scratch_beside, write_text
-from neuropil.volumes.formats import ome_zarr
+from neuropil.volumes.formats import ome_zarr, zarr_groups
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.location import Location
-from neuropil.volumes.writing import OUTPUT_FORMAT
+from neuropil.volumes.writing import OUTPUT_FORMAT, new_zarr
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +70,7 @@ def segment_blockwise(model: Segmenter, request: Request, engine: Engine) -> Non
         open_volume(request.mask)  # fails now, if at all
     plan, facts = _plan(model, request, engine)
     pyramid = ome_zarr.Pyramid.coarsening(request.region.shape, request.voxel_size)
+    pyramid = pyramid.on(zarr_groups.image_of(output.path / (output.key or "")), request.notes)
     with _claimed(plan.folder, facts):
         if not plan.model.exists():
             save_model(model, plan.model, {})
@@ -79,9 +80,7 @@ def segment_blockwise(model: Segmenter, request: Request, engine: Engine) -> Non
             _run(_stages(plan, pyramid, model), plan, engine)
         except UserError as error:
             raise UserError(f"{error}\nWhat is done is kept in {plan.folder}.") from error
-        if output.key:
-            ome_zarr.create_groups(output.path, output.key)
-        with atomic(output.path / (output.key or "")) as draft:
+        with new_zarr(output) as (draft, _):
             shutil.move(plan.volume, draft)
         with scratch_beside(plan.folder) as scratch:  # at once, so that no half of it is resumed
             plan.folder.rename(scratch / "done")
@@ -107,7 +106,7 @@ def _plan(model: Segmenter, request: Request, engine: Engine) -> tuple[Plan, dic
         "voxels": _digest(image.read(middle & image.box).tobytes()),
         "region": asdict(request.region),
         "mask": mask,
-        "mask_changed_at": mask and _changed_at(Location.parse(mask).path),
+        "mask_changed_at": mask and _changed_at(Location.parse(mask)),
         "voxel_size": request.voxel_size,
         "precision": request.precision,
         "engine": {"block": block, "overlap": overlap},
@@ -135,7 +134,10 @@ def _absolute(source: str) -> str:
     return str(Location.parse(source).absolute())
 
 
-def _changed_at(path: Path) -> int:
+def _changed_at(location: Location) -> int | None:
+    if location.url:
+        return None
+    path = location.path
     return max(each.stat().st_mtime_ns for each in [path, *path.rglob("*")])
 
 
@@ -166,9 +168,9 @@ def _begin_volume(plan: Plan, pyramid: ome_zarr.Pyramid, request: Request) -> No
     for stage in [*plan.folder.glob("write"), *plan.folder.glob("level*")]:
         shutil.rmtree(stage)  # they tell of a volume that is gone
     notes = {"neuropil_format": OUTPUT_FORMAT, **request.notes}
-    version = ome_zarr.version_of(request.output.path) if request.output.key else 2
+    version = zarr_groups.version_of(request.output.path) if request.output.key else 2
     with atomic(plan.volume) as draft:
-        pyramid.create(draft, np.dtype(np.uint64), notes, version)
+        pyramid.create(draft, np.dtype(np.uint64), notes, version, labels=True)
 
 
 @dataclass(frozen=True)
@@ -193,7 +195,7 @@ def _stages(plan: Plan, pyramid: ome_zarr.Pyramid, model: Segmenter) -> Iterator
     )
     for level in range(1, len(pyramid.factors)):
         grid = Grid(Box.of(pyramid.shape_at(level)), _WRITTEN)
-        steps = as_shape(np.floor_divide(pyramid.factors[level], pyramid.factors[level - 1]))
+        steps = pyramid.steps_to(level)
         task = partial(tasks.shrink, plan, grid=grid, level=level, steps=steps)
         yield _Stage(f"level{level}", f"Writing level {level}", task, len(grid), grid.__getitem__)
 

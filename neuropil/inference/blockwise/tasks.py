@@ -4,11 +4,11 @@ import os
 import tempfile
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 import filelock
 import numpy as np
 import torch
-import zarr
 
 from neuropil.artifacts.checkpoints import load_model
 from neuropil.hardware import choose_device
@@ -18,7 +18,8 @@ from neuropil.inference.blockwise.plan import Grid, Plan
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Box, Shape, Volume, open_volume
 from neuropil.volumes.atomic import atomic
-from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.formats.ome_zarr import open_level
+from neuropil.volumes.placing import box_in_mask
 
 
 @lru_cache(1)
@@ -67,7 +68,7 @@ def segment(plan: Plan, number: int) -> None:
     model, image = _model(plan), _opened(plan, plan.input)
     own, outer = plan.grid[number], plan.outer(number)
     covered = model.preprocessing.file_box(own) & image.box
-    if plan.mask and not _marked(_opened(plan, plan.mask), covered, image.shape):
+    if plan.mask and not _marked(_opened(plan, plan.mask), covered, image):
         return _save(plan, "segment", number, {})
     block = model.read_block(image, model.preprocessing.file_box(outer) & image.box)
     with model.predicting():
@@ -75,10 +76,9 @@ def segment(plan: Plan, number: int) -> None:
     return _save(plan, "segment", number, arrays)
 
 
-def _marked(mask: Volume, box: Box, extent: Shape) -> bool:
-    """The mask covers the whole input, at any resolution."""
-    start, stop = (np.multiply(corner, mask.shape) for corner in (box.start, box.stop))
-    return bool(mask.read(Box(as_shape(start // extent), as_shape(-(-stop // extent)))).any())
+def _marked(mask: Volume, box: Box, image: Volume) -> bool:
+    under = box_in_mask(box, image, mask)
+    return 0 not in under.shape and bool(mask.read(under).any())
 
 
 def link(plan: Plan, number: int) -> None:
@@ -125,5 +125,5 @@ def shrink(plan: Plan, number: int, grid: Grid, level: int, steps: Shape) -> Non
     _save(plan, f"level{level}", number, {})
 
 
-def _level(plan: Plan, level: int) -> zarr.Array:
-    return zarr.open_array(plan.volume / str(level), mode="r+")
+def _level(plan: Plan, level: int) -> Any:
+    return open_level(plan.volume, level)

@@ -15,6 +15,9 @@ from neuropil.volumes.geometry import nanometres
 
 log = logging.getLogger(__name__)
 
+_NOTES = ("neuropil_format", "offset", "units")  # a group's attributes that count for its levels
+_IN_FINEST_VOXELS = ("start", "image_shape", "voxel_offset")
+
 
 @dataclass(frozen=True)
 class Level:
@@ -60,7 +63,7 @@ class Level:
             order = [axis for axis in stored.axes or "zyx" if axis in start]
             if not any(shift) or np.allclose(shift[-len(order) :], [start[a] for a in order]):
                 return stored
-        if self.translation and (any(shift) or not stored.offset):
+        if self.translation and (any(shift) or not any(stored.offset or ())):
             return replace(stored, shift=shift, source="attribute" if stored.start else "transform")
         if stored.offset or stored.shift or "neuropil_format" in self.attributes:
             return stored
@@ -79,7 +82,8 @@ def levels_of(group: Node) -> list[Level]:
     for entry in pyramid.get("datasets", ()):
         scale, translation = _composed([*_transforms(entry), *_transforms(pyramid)], group)
         others = {"transform": entry["transform"]} if "transform" in entry else {}
-        others |= {key: group.attributes[key] for key in _NOTES if key in group.attributes}
+        notes = _NOTES if levels else _NOTES + _IN_FINEST_VOXELS
+        others |= {key: group.attributes[key] for key in notes if key in group.attributes}
         scale, translation = (each and each[::step] for each in (scale, translation))
         levels.append(
             Level(posixpath.normpath(entry["path"]), axes[::step], scale, translation, others)
@@ -87,9 +91,6 @@ def levels_of(group: Node) -> list[Level]:
     if all(level.scale for level in levels):  # webKnossos lists them as they were added
         levels.sort(key=lambda level: math.prod(level.scale or ()))
     return levels
-
-
-_NOTES = ("neuropil_format", "start", "image_shape", "offset", "voxel_offset")
 
 
 def _transforms(holder: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:

@@ -164,6 +164,7 @@ def _sharded(folder: Folder, info: Mapping[str, Any], number: int) -> ArrayLike:
     # The cache keeps the shards' indices, which each read would otherwise fetch again.
     context = tensorstore.Context({"cache_pool": {"total_bytes_limit": 2**26}})
     spec = {"driver": _DRIVER, "scale_index": number, "recheck_cached_data": False}
-    opening = partial(tensorstore.open, spec, kvstore=folder.kvstore(), read=True, context=context)
+    kvstore = folder.kvstore()
+    opening = partial(tensorstore.open, spec, kvstore=kvstore, read=True, context=context)
     store = waiting(opening, folder).translate_to[0].T
     return _Sharded(store, folder, files, store.shape, store.dtype.numpy_dtype)
