@@ -12,7 +12,7 @@ from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.derived import computed
 from neuropil.volumes.geometry import as_shape
-from neuropil.volumes.placing import overlapping, place_of, with_place_of
+from neuropil.volumes.placing import overlapping, with_place_of
 from neuropil.volumes.truth import known_voxels, open_labels
 
 log = logging.getLogger(__name__)

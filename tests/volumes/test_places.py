@@ -8,6 +8,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from ome_zarr_models import v04, v05
+from pydantic_zarr import v2, v3
 from rig import refusal, run
 from saving import hdf5, ome_zarr, precomputed
 
@@ -120,6 +121,16 @@ def test_every_format_keeps_a_regions_place(name, size, tissue, tmp_path):
     )
 
 
+def validated(kind, path):
+    """The OME attributes of a group, if ome-zarr-models finds it valid."""
+    group = zarr.open_group(path, mode="r")
+    models, specs = (v04, v2) if group.metadata.zarr_format == 2 else (v05, v3)
+    for name in ("Image", "Labels", "ImageLabel"):  # a recent pydantic leaves them unfinished
+        getattr(models, name).model_rebuild(_types_namespace=vars(specs))
+    attributes = getattr(models, kind).from_zarr(group).attributes
+    return getattr(attributes, "ome", attributes)
+
+
 def transforms(path):
     attributes = zarr.open_group(path, mode="r").attrs.asdict()
     (pyramid,) = attributes.get("ome", attributes)["multiscales"]
@@ -135,16 +146,14 @@ def test_the_output_of_a_region_lies_on_its_image(tissue, tmp_path):
     assert transforms(tmp_path / "b.zarr") == [
         {"scale": list(SIZE), "translation": pytest.approx((FAR + SECOND.start) * SIZE)}
     ]
-    assert v04.ImageLabel.from_zarr(
-        zarr.open_group(tmp_path / "b.zarr", mode="r")
-    ).attributes.image_label
+    assert validated("ImageLabel", tmp_path / "b.zarr").image_label
     assert "labels/b" in refusal(f"infer checkpoint=snemi3d-fast input={image} output={image}:b")
 
 
 @pytest.mark.parametrize(
-    ("version", "axes", "engine"), [(2, "tczyx", "memory"), (3, "cxyz", "local")]
+    ("version", "axes", "engine"), [(2, "tczyx", "memory"), (3, "cxyz", "dask")]
 )
-def test_labels_go_into_their_images_group(version, axes, engine, tissue, tmp_path):
+def test_labels_go_into_their_images_group(version, axes, engine, tissue, tmp_path, request):
     levels = [tissue[0][:4, ::step, ::step] for step in (1, 2)]
     levels = [each.T[None] if axes == "cxyz" else each[None, None] for each in levels]
 
@@ -155,16 +164,13 @@ def test_labels_go_into_their_images_group(version, axes, engine, tissue, tmp_pa
     image = ome_zarr(tmp_path / "a.zarr", levels, scale, corner, axes, "micrometer", version)
     write_volume(f"{image}:labels/truth", tissue[1][:4], SIZE)
     line = f"infer checkpoint=snemi3d-fast input={image} start=[1,24,32] engine={engine}"
-    run(f"{line} engine.workers=1", output=image / "labels/cells")
+    if engine == "dask":
+        line += f" engine.address={request.getfixturevalue('scheduler')} engine.block=[2,48,48]"
+    run(line, output=image / "labels/cells")
 
-    models = v04 if version == 2 else v05
-    models.Image.from_zarr(zarr.open_group(image, mode="r"))
-    group = models.Labels.from_zarr(zarr.open_group(image / "labels", mode="r")).attributes
-    assert getattr(group, "ome", group).labels == ["truth", "cells"]
-    label = models.ImageLabel.from_zarr(
-        zarr.open_group(image / "labels/cells", mode="r")
-    ).attributes
-    assert getattr(label, "ome", label).image_label.source.image == "../../"
+    validated("Image", image)
+    assert validated("Labels", image / "labels").labels == ["truth", "cells"]
+    assert validated("ImageLabel", image / "labels/cells").image_label.source.image == "../../"
     moved = pytest.approx(listed(0, z=3.03, y=-1.2 + 24 * 0.012, x=0.006 + 32 * 0.012))
     assert transforms(image / "labels/cells") == [
         {"scale": each["scale"], "translation": moved} for each in transforms(image)

@@ -128,7 +128,8 @@ class Pyramid:
             layout = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
         else:
             ome = {"version": "0.5", "multiscales": [pyramid]}
-            ome |= {"image-label": {"version": "0.5", **label}} if labels else {}
+            # ome-zarr-models wants the list, and napari would hide each id that a filled one lacks.
+            ome |= {"image-label": {"version": "0.5", "colors": [], **label}} if labels else {}
             group = zarr.create_group(path, zarr_format=3, attributes={**notes, "ome": ome})
             layout = {"dimension_names": [axis["name"] for axis in frame.axes]}
         chunk, levels = dict(zip("zyx", _CHUNK, strict=True)), []
