@@ -89,7 +89,7 @@ def quote_paths(arguments: Sequence[str], paths: Collection[str], sweep: bool = 
 
 
 def _is_listed(item: str) -> bool:
-    return item.strip() == "null" or _exists(item.strip())
+    return item.strip() == "null" or "://" in item or _exists(item.strip())
 
 
 def _exists(value: str) -> bool:

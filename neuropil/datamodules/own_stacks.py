@@ -49,8 +49,14 @@ def open_stack(
     known = known_voxels(covered, mask)
     stack = _trimmed(Stack(under, covered, voxel_size, known), known, mask_source)
     place = Box.of(under.shape, under.origin)
-    if message := misfit_message(image, covered, known, place, voxel_size):
-        warn(message)
+    if covered.shape == labels.shape:
+        if message := misfit_message(image, labels, known, place, voxel_size):
+            warn(message)
+    # What mends a part of the labels would not mend their file, so no remedy is worked out.
+    elif misfit_message(
+        image, computed(covered, covered.read_ids, np.uint64), known, place, voxel_size
+    ):
+        warn(f"The labels of {labels.name} miss the membranes of {image.name}. Check their place.")
     return stack
 
 

@@ -28,7 +28,7 @@ def client_specs(root: str) -> list[dict[str, Any]]:
     if scheme == "s3":
         return _s3(rest, os.getenv("AWS_ENDPOINT_URL_S3") or os.getenv("AWS_ENDPOINT_URL"))
     if scheme.startswith("s3+"):  # the user's keys are not for any host that an address names
-        return [{"driver": "http", "base_url": root.removeprefix("s3+")}]
+        return [{"driver": "http", "base_url": root.removeprefix("s3+") + "/"}]
     return [{"driver": "http", "base_url": root, **_netrc_header(root)}]
 
 
@@ -61,8 +61,8 @@ def _aws_file(variable: str, name: str) -> Path:
 def _google(bucket: str) -> list[dict[str, Any]]:
     if emulator := os.getenv("STORAGE_EMULATOR_HOST"):
         host = emulator if "://" in emulator else f"http://{emulator}"
-        return [{"driver": "http", "base_url": f"{host.rstrip('/')}/{bucket}"}]
-    specs = [{"driver": "http", "base_url": f"https://storage.googleapis.com/{bucket}"}]
+        return [{"driver": "http", "base_url": f"{host.rstrip('/')}/{bucket}/"}]
+    specs = [{"driver": "http", "base_url": f"https://storage.googleapis.com/{bucket}/"}]
     if _has_google_key() or _machine_may_be_asked():
         specs.append({"driver": "gcs", "bucket": bucket})
     return specs

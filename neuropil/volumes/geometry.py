@@ -30,7 +30,7 @@ def as_shape(values: Iterable[int]) -> Shape:
 
 def nearest_voxel(position: "np.typing.ArrayLike") -> Shape:
     """Round a (z, y, x) position in voxels. A half goes down, wherever it lies."""
-    return as_shape(np.ceil(np.round(position, 6) - 0.5))
+    return as_shape(np.ceil(np.asarray(position, float).round(6) - 0.5))
 
 
 def nanometres(lengths: Sequence[float], units: Sequence[str]) -> list[float] | None:

@@ -8,6 +8,7 @@ from neuropil.errors import UserError
 from neuropil.volumes.arranging import arrange
 from neuropil.volumes.causes import stand_in
 from neuropil.volumes.derived import connected_objects
+from neuropil.volumes.folders import AccessDenied
 from neuropil.volumes.formats import bigdataviewer, hdf5, hierarchy, mrc, npy, sections, tiff
 from neuropil.volumes.formats.precomputed import find_precomputed
 from neuropil.volumes.formats.stored import Stored
@@ -92,6 +93,13 @@ def _open_remote(location: Location) -> Stored:
         raise UserError(
             f"Only Zarr, N5 and precomputed volumes are read from a server. Download {location}."
         )
-    is_hierarchy = location.suffix in (".zarr", ".n5")
-    stored = None if is_hierarchy else find_precomputed(location.folder(), location.key)
+    if location.suffix in (".zarr", ".n5"):
+        return hierarchy.open_hierarchy(location)
+    try:
+        stored = find_precomputed(location.folder(), location.key)
+    except AccessDenied as denial:  # which may only mean that it has no `info`
+        try:
+            return hierarchy.open_hierarchy(location)
+        except hierarchy.NoVolume:
+            raise denial from None
     return stored or hierarchy.open_hierarchy(location)

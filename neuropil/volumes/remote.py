@@ -52,6 +52,8 @@ def waiting(request: Callable[[], Any], source: object = None) -> Any:
             "if it is not public. S3 also says this of a missing file, unless you may list the "
             "bucket."
         )
+    if kind == "NOT_FOUND":
+        raise FileNotFoundError(text)
     if not isinstance(source, RemoteFolder) or kind in ("INVALID_ARGUMENT", "DATA_LOSS"):
         raise ValueError(text)
     if re.search("byte.range|Content-Range", text, re.IGNORECASE):

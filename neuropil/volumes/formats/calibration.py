@@ -16,8 +16,17 @@ from neuropil.volumes.formats.nodes import Node
 from neuropil.volumes.formats.stored import CALIBRATIONS, Stored
 from neuropil.volumes.volume import ArrayLike
 
-_BY_AXIS = ("resolution", "voxel_size", "offset", "voxel_offset", "units", "axes", "axis_names")
-_BY_AXIS += ("_ARRAY_DIMENSIONS", "dimension_units")
+_BY_AXIS = (
+    "resolution",
+    "voxel_size",
+    "offset",
+    "voxel_offset",
+    "units",
+    "axes",
+    "axis_names",
+    "_ARRAY_DIMENSIONS",
+    "dimension_units",
+)
 _FROM_JAVA = ("painteraData", "multiScale")  # N5's API writes x first, in a Zarr store too
 
 

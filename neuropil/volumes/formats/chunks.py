@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import PurePosixPath
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 Index = tuple[int, ...]
 """A chunk's position in the grid, in the order of the array's axes."""
 
-UNPACKERS: dict[str, Callable[[bytes], bytes]] = {
+UNPACKERS: dict[str, Callable[[bytes], Any]] = {
     ".gz": gzip.decompress,
     ".br": imagecodecs.brotli_decode,
     ".zstd": imagecodecs.zstd_decode,

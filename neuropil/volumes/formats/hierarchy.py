@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from neuropil.errors import UserError
-from neuropil.volumes.folders import LocalFolder
+from neuropil.volumes.folders import AccessDenied, LocalFolder
 from neuropil.volumes.formats import webknossos
 from neuropil.volumes.formats.calibration import describe
 from neuropil.volumes.formats.multiscales import levels_of
@@ -17,11 +17,23 @@ from neuropil.volumes.formats.zarr_arrays import open_zarr_array
 from neuropil.volumes.location import Location
 from neuropil.volumes.volume import ArrayLike
 
-METADATA_FILES = ("zarr.json", ".zarray", ".zattrs", ".zgroup", "attributes.json", "info")
-METADATA_FILES += ("datasource-properties.json", "dataset.json")
+METADATA_FILES = (
+    "zarr.json",
+    ".zarray",
+    ".zattrs",
+    ".zgroup",
+    "attributes.json",
+    "info",
+    "datasource-properties.json",
+    "dataset.json",
+)
 """A file dialogue offers these in place of the folder that they describe."""
 
 _DEPTH = 6  # of the groups that are searched for volumes
+
+
+class NoVolume(UserError):
+    """A server has no metadata of a volume at an address."""
 
 
 def is_hierarchy(path: Path, has_sections: bool = False) -> bool:
@@ -45,11 +57,16 @@ def open_hierarchy(location: Location, xml: Path | None = None) -> Stored:
     Without a key, the hierarchy must hold one volume. `xml` is BigDataViewer's, if that was named.
     """
     root = location.folder()
-    node = Node.load(root / location.key if location.key else root)
+    folder = root / location.key if location.key else root
+    try:
+        node = Node.load(folder)
+    except AccessDenied:  # a group need not have a file, and S3 may deny what is missing
+        if _finest(node := Node(folder)) is None:
+            raise
     if (array := _finest(node)) is None:
         keys = [f"{location.key}/{key}" if location.key else key for key in volume_keys(node)]
         if not keys and root.walk() is None:
-            raise UserError(
+            raise NoVolume(
                 f"{location} is no Zarr, N5 or precomputed volume. Check the address. A server's "
                 "groups cannot be listed, so it must lead to the array or its pyramid."
             )

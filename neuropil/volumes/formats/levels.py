@@ -1,5 +1,6 @@
 """Pyramids whose levels s0, s1, ... share a calibration, as N5 Viewer and Paintera keep them."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,12 +20,12 @@ def stated_factors(
     own: Mapping[str, Any], groups: Sequence[Mapping[str, Any]], number: int | None
 ) -> list[float] | None:
     """The (x, y, z) factors by which a level is coarser than the full resolution, if stated."""
-    if np.ndim(own.get("downsamplingFactors")) == 1:
+    if np.ndim(own.get("downsamplingFactors", 0)) == 1:
         return list(own["downsamplingFactors"])
-    for group in groups if number is not None else ():
-        for name in ("downsamplingFactors", "scales"):
-            if np.ndim(listed := group.get(name)) == 2 and number < len(listed):  # type: ignore[operator, arg-type]
-                return list(listed[number])  # type: ignore[index]
+    for group, name in itertools.product(groups, ("downsamplingFactors", "scales")):
+        listed = group.get(name, ())
+        if number is not None and np.ndim(listed) == 2 and number < len(listed):
+            return list(listed[number])
     return None
 
 

@@ -78,7 +78,7 @@ def levels_of(group: Node) -> list[Level]:
     axes = [each if isinstance(each, dict) else {"name": each} for each in named]
     # Java writes the axes of an N5 pyramid in N5's order.
     step = -1 if group.layout == "n5" and axes and axes[0]["name"] == "x" else 1
-    levels = []
+    levels: list[Level] = []
     for entry in pyramid.get("datasets", ()):
         scale, translation = _composed([*_transforms(entry), *_transforms(pyramid)], group)
         others = {"transform": entry["transform"]} if "transform" in entry else {}
@@ -113,4 +113,7 @@ def _composed(transforms: list[Mapping[str, Any]], group: Node) -> tuple[Any, An
             log.warning(
                 "%s states a transform (%s) that is not applied.", group.folder, each.get("type")
             )
-    return tuple(None if each is None else each.tolist() for each in (scale, translation))
+    return (
+        scale if scale is None else scale.tolist(),
+        translation if translation is None else translation.tolist(),
+    )

@@ -11,6 +11,7 @@ import struct
 import zlib
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -29,7 +30,7 @@ _LZ4_STORED = 0x10
 def _lz4_blocks(data: bytes) -> bytes:
     """The framing of lz4-java's LZ4BlockOutputStream, or z5's bare block."""
     if not data.startswith(b"LZ4Block"):
-        return imagecodecs.lz4_decode(data)
+        return bytes(imagecodecs.lz4_decode(data))
     parts, position = [], 0
     while position < len(data):
         _, method, packed, length, _ = _LZ4_HEADER.unpack_from(data, position)
@@ -42,7 +43,7 @@ def _lz4_blocks(data: bytes) -> bytes:
     return b"".join(parts)
 
 
-_DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
+_DECOMPRESSORS: dict[str, Callable[[bytes], Any]] = {
     "raw": bytes,
     "gzip": partial(zlib.decompress, wbits=zlib.MAX_WBITS | 32),  # either header
     "zlib": partial(zlib.decompress, wbits=zlib.MAX_WBITS | 32),

@@ -140,7 +140,7 @@ class Pyramid:
             ]
             chunks = [min(n, chunk.get(axis, 1)) for n, axis in zip(shape, axes, strict=True)]
             array = group.create_array(
-                str(level), shape=shape, dtype=dtype.str, chunks=chunks, **layout
+                str(level), shape=shape, dtype=dtype.str, chunks=tuple(chunks), **layout
             )
             levels.append(_InSpace(array, axes) if self.frame else array)
         return levels
@@ -159,7 +159,7 @@ class Pyramid:
 
 def _stated_shift(notes: Mapping[str, Any], voxel_size: VoxelSize | None) -> list[float] | None:
     """The (z, y, x) position in space of the first voxel, in voxels."""
-    if voxel_size and np.shape(notes.get("offset")) == (3,):
+    if voxel_size and np.shape(notes.get("offset", ())) == (3,):
         return np.divide(notes["offset"], voxel_size).tolist()
     return notes.get("voxel_offset")
 

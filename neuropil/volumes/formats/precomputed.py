@@ -33,14 +33,14 @@ def is_precomputed(path: Path) -> bool:
 
 def find_precomputed(folder: Folder, key: str | None) -> Stored | None:
     """Open the volume in a folder, or the scale that the folder is. None if it is neither."""
-    with suppress(AccessDenied):
-        if folder.read("info") is not None:
-            return open_precomputed(folder, key)
-    with suppress(AccessDenied, DamagedMetadata):
-        if key is None and (parent := folder.parent):
-            scales = (parent.json("info") or {}).get("scales", ())
-            if any(scale.get("key") == folder.name for scale in scales):
-                return open_precomputed(parent, folder.name)
+    if folder.read("info") is not None:
+        return open_precomputed(folder, key)
+    scales: list[dict[str, Any]] = []
+    if key is None and (parent := folder.parent):
+        with suppress(AccessDenied, DamagedMetadata):
+            scales = (parent.json("info") or {}).get("scales", [])
+        if any(scale.get("key") == folder.name for scale in scales):
+            return open_precomputed(parent, folder.name)
     return None
 
 
@@ -133,19 +133,26 @@ def _refuse_if_others_are_filled(folder: Folder, info: Mapping[str, Any], key: s
 @dataclass(frozen=True)
 class _Sharded:
     store: Any
+    strict: Any
+    """The same, but a missing chunk is an error."""
     folder: Folder
     files: ChunkFiles
     shape: tuple[int, ...]
     dtype: np.dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        part = self.store[index]
-        values = waiting(part.read, self.folder)
+        values = waiting(self.store[index].read, self.folder)
         if not self.files.found:
-            query = partial(part.storage_statistics, query_not_stored=True)
-            self.files.found = bool(values.any()) or not waiting(query, self.folder).not_stored
+            self.files.found = bool(values.any()) or self._has_first_chunk(index)
             self.files.warn_if_none_found()
         return values
+
+    def _has_first_chunk(self, index: tuple[slice, ...]) -> bool:
+        try:
+            waiting(self.strict[tuple(span.start or 0 for span in index)].read, self.folder)
+        except FileNotFoundError:
+            return False
+        return True
 
 
 def _sharded(folder: Folder, info: Mapping[str, Any], number: int) -> ArrayLike:
@@ -164,7 +171,11 @@ def _sharded(folder: Folder, info: Mapping[str, Any], number: int) -> ArrayLike:
     # The cache keeps the shards' indices, which each read would otherwise fetch again.
     context = tensorstore.Context({"cache_pool": {"total_bytes_limit": 2**26}})
     spec = {"driver": _DRIVER, "scale_index": number, "recheck_cached_data": False}
-    kvstore = folder.kvstore()
-    opening = partial(tensorstore.open, spec, kvstore=kvstore, read=True, context=context)
-    store = waiting(opening, folder).translate_to[0].T
-    return _Sharded(store, folder, files, store.shape, store.dtype.numpy_dtype)
+    opening = partial(tensorstore.open, kvstore=folder.kvstore(), read=True, context=context)
+    store, strict = (
+        waiting(partial(opening, spec | {"fill_missing_data_reads": fill}), folder)
+        .translate_to[0]
+        .T
+        for fill in (True, False)
+    )
+    return _Sharded(store, strict, folder, files, store.shape, store.dtype.numpy_dtype)

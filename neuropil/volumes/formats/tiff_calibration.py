@@ -62,7 +62,8 @@ def _microscope(file: tifffile.TiffFile) -> list[float] | None:
     if scan := (file.fei_metadata or {}).get("Scan"):
         return nanometres([0, scan.get("PixelHeight"), scan.get("PixelWidth")], ["m"] * 3)
     stated = file.sem_metadata or {}
-    if len(entry := stated.get("ap_image_pixel_size") or stated.get("ap_pixel_size") or ()) == 3:
+    entry = stated.get("ap_image_pixel_size") or stated.get("ap_pixel_size")
+    if entry and len(entry) == 3:  # its title, the number and the unit
         return nanometres([0, entry[1], entry[1]], [entry[2]] * 3)
     return None
 
