@@ -51,10 +51,14 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
     voxel_size = stack.voxel_size if stack else job.voxel_size or image.voxel_size
     greys = _grey_values(image)
     flaws += image_flaws(image, _SECTIONS)
+    unstated = "not stated"
+    if image.pixel_size:
+        unstated = "{:g} x {:g} nm in a section; its thickness is unknown".format(*image.pixel_size)
     facts = {
         "shape": f"{' x '.join(map(str, image.shape))} (z, y, x)",
         "dtype": str(image.dtype),
-        "voxel size": str(voxel_size or "not stated"),
+        "voxel size": str(voxel_size or unstated),
+        **({"offset": f"{list(image.offset)} voxels"} if any(image.offset or ()) else {}),
         "grey values": f"{greys[:, 1].min():g} to {greys[:, 3].max():g}; "
         f"the means of sections, {greys[:, 2].min():.3g} to {greys[:, 2].max():.3g}",
     }

@@ -42,7 +42,9 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
     size = VoxelSize(*in_order(stored.sizes).tolist()) if stored.sizes else None
     position = _position(stored)
     position = None if position is None or hints.offset else in_order(position)
+    pixel = None
     if size and not size.z and all(_FINEST <= edge <= _COARSEST for edge in size[1:]):
+        pixel = (size.y, size.x)
         hint = f"Give voxel_size=[THICKNESS,{size.y:g},{size.x:g}], unless you have."
         log.warning(
             "%s states pixels of %g x %g nm, but not the sections' thickness. %s",
@@ -70,7 +72,7 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
         greys = _Converted(greys, partial(_inverted, view=greys), greys.dtype)
     start = hints.offset or stored.start
     unlabelled = stored.unlabelled if hints.unlabelled is None else hints.unlabelled
-    return Volume(greys, name, size, None, start, offset, ids, unlabelled, placement)
+    return Volume(greys, name, size, None, start, offset, ids, unlabelled, placement, pixel)
 
 
 def _position(stored: Stored) -> np.ndarray | None:

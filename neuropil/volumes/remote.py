@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
@@ -15,6 +16,8 @@ from neuropil.volumes.folders import AccessDenied, Folder
 
 RETRIES = {"max_retries": 5, "initial_delay": "0.5s", "max_delay": "8s"}
 """How a request is repeated after a time-out, a lost connection, a 429 or a 5xx."""
+
+_CACHED, _OVERHEAD = 2**27, 500  # bytes for each open volume, and for each file besides its data
 
 # Without these, a server that stops answering would be waited for without end.
 _TIME_OUTS = {
@@ -64,11 +67,32 @@ def waiting(request: Callable[[], Any], source: object = None) -> Any:
     raise UserError(f"Cannot fetch {source}: {text}. Check the address and the server, and retry.")
 
 
+class _Cache:
+    """The files that were fetched last. Sections that are read one by one share their chunks."""
+
+    def __init__(self) -> None:
+        self._files: dict[Hashable, bytes] = {}
+        self._size, self._lock = 0, threading.Lock()
+
+    def get(self, key: Hashable) -> bytes | None:
+        with self._lock:
+            if (data := self._files.pop(key, None)) is not None:
+                self._files[key] = data
+            return data
+
+    def put(self, key: Hashable, data: bytes) -> None:
+        with self._lock:
+            self._size += len(data) + _OVERHEAD if key not in self._files else 0
+            self._files.setdefault(key, data)
+            while self._size > _CACHED:
+                self._size -= len(self._files.pop(next(iter(self._files)))) + _OVERHEAD
+
+
 class _Clients:
     """The ways into one server or bucket: with credentials and without. The last to work leads."""
 
     def __init__(self, root: str) -> None:
-        self.root = root
+        self.root, self.cache = root, _Cache()
 
     @cached_property
     def stores(self) -> list[Any]:
@@ -109,32 +133,35 @@ class RemoteFolder(Folder):
         return replace(self, parts=parts)
 
     def read(self, name: str, span: slice | None = None) -> bytes | None:
-        file, stores = self / name, self.clients.stores
-        options = {} if span is None else {"byte_range": span}
-        for store in stores:
-            try:
-                result = waiting(partial(store.read, "/".join(file.parts), **options), file)
-            except AccessDenied:
-                if store is stores[-1]:
-                    raise
-            else:
-                break
-        if store is not stores[0]:
-            self.clients.stores = [store, *(each for each in stores if each is not store)]
-        return result.value if result.state == "value" else None
+        return (self / name)._request(span)()
 
     def read_many(self, names: Sequence[str]) -> list[bytes | None]:
-        store = self.clients.stores[0]
-        requests = [store.read("/".join((self / name).parts)) for name in names]
+        pending = [(self / name)._request(None) for name in names]
+        return [collect() for collect in pending]
 
-        def collect(name: str, request: Any) -> bytes | None:
+    def _request(self, span: slice | None) -> Callable[[], bytes | None]:
+        """Start to fetch this path as a file, and return a function that waits for it."""
+        path, clients = "/".join(self.parts), self.clients
+        key = (path, span and (span.start, span.stop))
+        if (cached := clients.cache.get(key)) is not None:
+            return lambda: cached
+        first, *others = clients.stores
+        request = first.read(path, byte_range=span)
+
+        def collect() -> bytes | None:
             try:
-                result = waiting(lambda: request, self / name)
+                result = waiting(lambda: request, self)
             except AccessDenied:
-                return self.read(name)  # which tries the other way in
-            return result.value if result.state == "value" else None
+                if not others:
+                    raise
+                result = waiting(partial(others[0].read, path, byte_range=span), self)
+                clients.stores = [*others, first]
+            if result.state != "value":
+                return None
+            clients.cache.put(key, data := result.value)
+            return data
 
-        return list(map(collect, names, requests))
+        return collect
 
     def kvstore(self) -> Any:
         return self.clients.stores[0] + "".join(f"{part}/" for part in self.parts)

@@ -67,6 +67,8 @@ class Volume:
     unlabelled: Unlabelled = "auto"
     """Which values mark voxels whose object is not known."""
     placement: Placement = Placement()
+    pixel_size: tuple[float, float] | None = None
+    """The (y, x) edges in nanometres, if the file states those but no thickness."""
 
     def __post_init__(self) -> None:
         shape = self.array.shape

@@ -66,7 +66,7 @@ SECTIONS = {
 def test_a_folder_of_sections_states_its_pixel_size(kind, tmp_path, caplog):
     for z, section in enumerate(IMAGE):
         tiff(tmp_path / f"{z}.tif", section, **SECTIONS[kind])
-    assert open_volume(tmp_path).voxel_size is None
+    assert (open_volume(tmp_path).voxel_size, open_volume(tmp_path).pixel_size) == (None, (5, 4))
     assert "voxel_size=[THICKNESS,5,4]" in caplog.text
 
 

@@ -134,6 +134,9 @@ def test_only_the_chunks_of_a_region_are_fetched(kind, web, tmp_path):
         volume, web.sent = open_volume(f"{root}/my em"), 0
         assert np.array_equal(volume.read(Box((2, 9, 17), (4, 16, 20))), IMAGE[2:, 9:16, 17:20])
         assert 0 < web.sent < 5 * 128  # a chunk has 128 bytes, and the volume 32 chunks
+        sent = web.sent
+        volume.read(Box((3, 9, 17), (4, 16, 20)))
+        assert web.sent == sent
         assert volume.voxel_size == (40, 5, 4)
     assert np.array_equal(volume.read(), IMAGE)
 
