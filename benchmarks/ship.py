@@ -6,8 +6,9 @@ python benchmarks/ship.py RUN_DIR NAME
 import sys
 from pathlib import Path
 
-from neuropil.artifacts.checkpoints import SHIPPED, read_checkpoint, write_checkpoint
+from neuropil.artifacts.checkpoints import read_checkpoint, write_checkpoint
 from neuropil.artifacts.run_folder import RunFolder
+from neuropil.weights import SHIPPED
 
 LIMIT = 5_000_000  # bytes. Beyond it, the last network's filters are stored in float16.
 

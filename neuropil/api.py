@@ -1,4 +1,4 @@
-"""neuropil from Python: load a checkpoint, segment an array, and score it."""
+"""neuropil from Python: train a model, load a checkpoint, segment an array, and score it."""
 
 import copy
 import os
@@ -20,10 +20,28 @@ from neuropil.volumes import Volume, VoxelSize, open_volume
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
 
-__all__ = ["load", "score", "segment"]
+__all__ = ["load", "score", "segment", "train"]
 
 Source = np.ndarray | str | os.PathLike[str]
 """An array (z, y, x) or (y, x), or the name of a volume as any command takes it."""
+
+
+def train(*overrides: str | Sequence[str], **options: Any) -> dict[str, Any]:
+    """Run `neuropil train`, and return what its scores.json holds.
+
+    Args:
+        overrides: arguments as on the command line, such as "trainer.max_steps=100".
+        options: the same as keywords. A name chooses from a group, as in `model="vd2d"`, and a dict
+            sets options, as in `trainer={"max_steps": 100}`. A part may be given as a class or a
+            `functools.partial` of one.
+
+    Returns:
+        The scores, and under `checkpoint` the path of the best one, which `load` takes.
+    """
+    from neuropil.training.from_python import train_with  # only training needs all that
+
+    words = [word for each in overrides for word in ([each] if isinstance(each, str) else each)]
+    return train_with(words, options)
 
 
 def load(

@@ -59,6 +59,9 @@ MODULES = {
 """Old modules and their new places. A package takes its modules with it."""
 
 NAMES = {
+    "artifacts.checkpoints:SHIPPED": "weights:SHIPPED",
+    "cli.options:explaining_mistakes": "conf.composing:explaining_mistakes",
+    "cli.options:read_group": "conf.composing:read_group",
     "datamodules.tile_cache:RotatingPatches": "datamodules.tile_cache:TileCachePatches",
     "evaluation.report.overview:portrait": "evaluation.report.overview:plot_overview",
     "models.cconvlstm.cells:Recollection": "models.cconvlstm.cells:LSTMState",

@@ -1,7 +1,6 @@
 """From plain configs to checked objects, and back."""
 
 import dataclasses
-import importlib
 import inspect
 import typing
 from collections.abc import Mapping
@@ -12,8 +11,12 @@ from pydantic import TypeAdapter, ValidationError
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
 from neuropil.models.segmenter import Segmenter
+from neuropil.parts import import_target
 
 T = TypeVar("T")
+
+SECTIONS = ("architecture", "recipe", "settings")
+"""Of a model's config. Each is a frozen dataclass."""
 
 
 def parse(kind: type[T], value: Any, name: str = "") -> T:
@@ -26,7 +29,8 @@ def parse(kind: type[T], value: Any, name: str = "") -> T:
         first = error.errors()[0]
         path = [name, *(part for part in first["loc"] if str(part).isidentifier())]
         option = ".".join(str(part) for part in path if part and part != "str")
-        raise UserError(f"{option}: {first['msg']}; got {first['input']!r}.") from error
+        problem = first["msg"].removeprefix("Value error, ")
+        raise UserError(f"{option}: {problem}; got {first['input']!r}.") from error
 
 
 def split(kind: type[T], config: Mapping[str, Any]) -> tuple[T, dict[str, Any]]:
@@ -38,7 +42,12 @@ def split(kind: type[T], config: Mapping[str, Any]) -> tuple[T, dict[str, Any]]:
 def build(config: Mapping[str, Any], base: type[T], name: str, **given: Any) -> T:
     """Make the subclass of `base` that `_target_` names, checking each of its arguments."""
     options = dict(config)
-    target = locate(options.pop("_target_", ""), base)
+    return _checked_call(locate(options.pop("_target_", ""), base), options, name, given)
+
+
+def _checked_call(
+    target: type[T], options: Mapping[str, Any], name: str, given: Mapping[str, Any]
+) -> T:
     hints = typing.get_type_hints(target.__init__)
     _check_names(options, list(inspect.signature(target).parameters), name)
     parsed = {key: parse(hints[key], value, f"{name}.{key}") for key, value in options.items()}
@@ -46,21 +55,30 @@ def build(config: Mapping[str, Any], base: type[T], name: str, **given: Any) -> 
 
 
 def build_model(
-    config: Mapping[str, Any], preprocessing: Preprocessing, name: str = "model"
+    config: Mapping[str, Any],
+    preprocessing: Preprocessing,
+    name: str = "model",
+    kind: type[Segmenter] | None = None,
 ) -> Segmenter:
-    """A model and its earlier stages, all untrained."""
-    options, given = dict(config), {}
-    target = locate(options.get("_target_", ""), Segmenter)
+    """Make a model and its earlier stages, all untrained. `kind` replaces the config's class."""
+    options, given = dict(config), dict[str, Any](preprocessing=preprocessing)
+    path = options.pop("_target_", "")
+    target = kind or locate(path, Segmenter)
     if stage := options.pop("earlier", None):
-        if not isinstance(stage, Mapping):
+        if isinstance(stage, Mapping):
+            stage = build_model(stage, preprocessing, f"{name}.earlier")
+        elif not isinstance(stage, Segmenter):
             raise UserError(f"{name}.earlier holds options. Give a checkpoint as earlier={stage}.")
-        given["earlier"] = build_model(stage, preprocessing, f"{name}.earlier")
-        check_earlier(target, given["earlier"])
+        check_earlier(target, stage)
+        given["earlier"] = stage
     elif (
         wanted := inspect.signature(target).parameters.get("earlier")
     ) and wanted.default is wanted.empty:
         raise UserError(f"This model builds on one that finds borders. Keep {name}.earlier.")
-    return build(options, Segmenter, name, preprocessing=preprocessing, **given)
+    for section in inspect.signature(target).parameters.keys() & SECTIONS:
+        if inspect.signature(target).parameters[section].default is inspect.Parameter.empty:
+            options.setdefault(section, {})
+    return _checked_call(target, options, name, given)
 
 
 def check_earlier(later: type[Segmenter], earlier: Segmenter) -> None:
@@ -73,11 +91,8 @@ def check_earlier(later: type[Segmenter], earlier: Segmenter) -> None:
 
 
 def locate(path: str, base: type[T]) -> type[T]:
-    module, _, name = path.rpartition(".")
-    try:
-        target = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise UserError(f"Cannot import {path!r}: {error}. Is its package installed?") from error
+    """Import the subclass of `base` that a dotted name stands for."""
+    target = import_target(path)
     if not (isinstance(target, type) and issubclass(target, base)):
         raise UserError(f"{path} is not a {base.__name__}.")
     return target

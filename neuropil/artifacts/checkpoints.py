@@ -2,26 +2,29 @@
 
 import logging
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
+from torch import nn
 
 import neuropil
-from neuropil.artifacts.building import build_model, check_earlier, parse, plain
+from neuropil.artifacts.building import SECTIONS, build_model, check_earlier, parse, plain
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.models.dense import DenseModel
+from neuropil.models.protocols import GivesAffinities, WarmStarts, supports
 from neuropil.models.segmenter import Segmenter
+from neuropil.parts import Untrusted, class_path, distrust, is_class_of, targets_in
 from neuropil.volumes.atomic import atomic
+from neuropil.weights import find_checkpoint
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_FORMAT = 1
-SHIPPED = Path(neuropil.__file__).parent / "weights"
+CHECKPOINT_FORMAT = 2
 
 Trust = bool | Collection[str]
 """Whether classes outside neuropil may be imported, or which."""
@@ -39,9 +42,9 @@ def describe(model: Segmenter, config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _stage(model: Segmenter) -> dict[str, Any]:
-    parts = {name: plain(getattr(model, name)) for name in ("architecture", "recipe", "settings")}
+    parts = {name: plain(getattr(model, name)) for name in SECTIONS}
     earlier = {"earlier": _stage(model.earlier)} if model.earlier else {}
-    return {"_target_": f"{type(model).__module__}.{type(model).__name__}", **parts, **earlier}
+    return {"_target_": class_path(type(model)), **parts, **earlier}
 
 
 def save_model(model: Segmenter, path: Path, config: Mapping[str, Any], step: int = 0) -> None:
@@ -53,19 +56,6 @@ def save_model(model: Segmenter, path: Path, config: Mapping[str, Any], step: in
 def write_checkpoint(checkpoint: Mapping[str, Any], path: Path) -> None:
     with atomic(path) as draft, draft.open("wb") as file:
         torch.save(checkpoint, file)
-
-
-def find_checkpoint(name: "str | os.PathLike[str]") -> Path:
-    """A file, or the name of weights that ship in the package."""
-    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.ckpt"))}
-    if (path := Path(name).expanduser()).is_file():
-        return path
-    if str(name) in shipped:
-        return shipped[str(name)]
-    raise UserError(
-        f"There is no checkpoint {name}. Give a .ckpt file, such as RUN/checkpoints/best.ckpt, "
-        f"or the name of shipped weights: {', '.join(shipped)}."
-    )
 
 
 def read_checkpoint(name: "str | os.PathLike[str]") -> dict[str, Any]:
@@ -86,13 +76,52 @@ def read_checkpoint(name: "str | os.PathLike[str]") -> dict[str, Any]:
 
 def load_model(name: "str | os.PathLike[str]", trust: Trust = False) -> Segmenter:
     """Rebuild a model, on the CPU. Classes outside neuropil are imported only with `trust`."""
-    checkpoint = read_checkpoint(name)
+    return model_from(read_checkpoint(name), name, trust)
+
+
+def model_from(
+    checkpoint: Mapping[str, Any],
+    name: "str | os.PathLike[str]",
+    trust: Trust,
+    change: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+    kind: type[Segmenter] | None = None,
+    strict: bool = True,
+) -> Segmenter:
+    """Rebuild the model in a checkpoint's contents.
+
+    `change` edits its config first, and `kind` replaces its class. What those two bring is trusted.
+    """
     header = checkpoint["neuropil"]
-    _check_trust(name, header["model"], trust)
+    config = change(_guarded(header["model"], trust))
+    stored = {
+        part: value for part, value in header["model"].items() if not kind or part != "_target_"
+    }
+    kept = {k: v for k, v in stored["architecture"].items() if config["architecture"][k] is v}
+    _check_trust(name, stored | {"architecture": kept}, trust)
     preprocessing = parse(Preprocessing, header["preprocessing"], "preprocessing")
-    model = build_model(header["model"], preprocessing)
-    model.load_state_dict(checkpoint["state_dict"])
+    model = build_model(config, preprocessing, kind=kind)
+    _load_weights(model, checkpoint["state_dict"], name, strict)
     return model.eval()
+
+
+def _load_weights(
+    model: Segmenter, weights: Mapping[str, Any], name: object, strict: bool = True
+) -> None:
+    try:
+        model.load_state_dict(weights, strict)
+    except RuntimeError as error:
+        cause = str(error).splitlines()[1].strip()[:200]
+        raise UserError(f"The weights in {name} do not fit its network's code: {cause}") from error
+
+
+def _guarded(stage: Mapping[str, Any], trust: Trust) -> dict[str, Any]:
+    """Mark the parts that only training builds, so that it checks them if it ever does."""
+    recipe = {
+        name: Untrusted(value) if trust is not True and isinstance(value, Mapping) else value
+        for name, value in stage["recipe"].items()
+    }
+    earlier = {"earlier": _guarded(stage["earlier"], trust)} if stage.get("earlier") else {}
+    return {**stage, "recipe": recipe, **earlier}
 
 
 def load_cues(name: str, trust: Trust = False) -> DenseModel:
@@ -101,8 +130,8 @@ def load_cues(name: str, trust: Trust = False) -> DenseModel:
 
 def dense_stage(model: Segmenter, name: str) -> DenseModel:
     """The last one that predicts boundaries or affinities."""
-    if isinstance(model, DenseModel):
-        return model
+    if supports(model, GivesAffinities):
+        return cast(DenseModel, model)
     if model.earlier is None:
         raise UserError(f"{name} predicts no boundaries. Give a U-Net or a boundary net.")
     return dense_stage(model.earlier, name)
@@ -113,14 +142,18 @@ def classes_in(stage: Mapping[str, Any] | None) -> list[str]:
     return [stage["_target_"], *classes_in(stage.get("earlier"))] if stage else []
 
 
-def _check_trust(name: "str | os.PathLike[str]", stage: Mapping[str, Any], trust: Trust) -> None:
-    for target in classes_in(stage):
+def _check_trust(
+    name: "str | os.PathLike[str]", stage: Mapping[str, Any] | None, trust: Trust
+) -> None:
+    """Refuse a model or a network that is not neuropil's own, before anything is imported."""
+    if not stage:
+        return
+    own_class = [stage["_target_"]] if "_target_" in stage else []
+    for target in [*own_class, *targets_in(stage.get("architecture"))]:
         trusted = target in trust if isinstance(trust, Collection) else trust
-        if not (trusted or target.startswith("neuropil.models.")):
-            raise UserError(
-                f"{name} needs {target}, which is not part of neuropil. Importing it runs its "
-                "code. If you trust the file, add trust=true."
-            )
+        if not (trusted or is_class_of(str(target), nn.Module)):
+            raise distrust(target, name)
+    _check_trust(name, stage.get("earlier"), trust)
 
 
 def start_from(
@@ -147,10 +180,13 @@ def start_from(
         raise UserError(f"init={name} is a {theirs}, not a {ours}. Add the model= that fits.")
     if preprocessing.mean is None:
         preprocessing = replace(preprocessing, mean=prepared["mean"], std=prepared["std"])
-    _check_trust(name, stored.get("earlier"), trust)
+    _check_trust(name, {part: stored.get(part) for part in ("architecture", "earlier")}, trust)
+    network = config.get("architecture", {}).get("network")
+    if network and network != stored["architecture"].get("network"):
+        raise UserError(f"init={name} has another network than {network}. Leave out one of them.")
     options = {**config, "architecture": stored["architecture"], "earlier": stored.get("earlier")}
     model = build_model(options, preprocessing)
-    model.load_state_dict(weights)
+    _load_weights(model, weights, name)
     return model
 
 
@@ -174,5 +210,5 @@ def build_on(
         if isinstance(stage, Segmenter):
             stage.preprocessing = model.preprocessing  # as when the checkpoint of both is loaded
     model.earlier = earlier
-    if take_weights:
+    if take_weights and supports(model, WarmStarts):
         model.start_from_earlier()

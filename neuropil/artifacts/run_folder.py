@@ -110,7 +110,11 @@ def first_change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | Non
 
 
 def _fixed(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that a resumed run must keep. A part counts as one, so that none goes unseen."""
+
     def among(name: str, options: tuple[str, ...]) -> bool:
         return any(f"{name}.".startswith(f"{option}.") for option in options)
 
-    return {k: v for k, v in leaves(config) if among(k, _FIXED) and not among(k, _FREE)}
+    options = dict(leaves(config))
+    parts = {k.removesuffix("._target_"): v for k, v in options.items() if k.endswith("._target_")}
+    return {k: v for k, v in (options | parts).items() if among(k, _FIXED) and not among(k, _FREE)}

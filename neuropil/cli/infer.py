@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from neuropil.cli.options import read_group, read_options
+from neuropil.cli.options import read_options
+from neuropil.conf.composing import read_group
 from neuropil.inference.blockwise.forking import start_fork_server
 
 

@@ -1,27 +1,18 @@
 """Reading `option=value` arguments against a command's file in conf/."""
 
-import os
 import re
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, cast
+from collections.abc import Collection, Sequence
+from typing import Any
 
-import hydra
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from neuropil.conf.composing import CONF, compose, quote_paths, resolve
+from neuropil.errors import UserError
 
-from neuropil.errors import UserError, suggest
-
-_CONF = Path(__file__).parent.parent / "conf"
 _TEXT = r"[\w.]+=((?![\[{]).*[^a-zA-Z0-9_.+-]|[\[{].*[a-zA-Z]$)"
 
 
 def read_options(command: str, arguments: Sequence[str], paths: Collection[str]) -> dict[str, Any]:
     """The command's defaults with the user's values. Unknown options are left to the caller."""
-    defaults = (_CONF / f"{command}.yaml").read_text("utf-8")
+    defaults = (CONF / f"{command}.yaml").read_text("utf-8")
     if {"-h", "--help"} & set(arguments):
         print(defaults, end="")
         raise SystemExit(0)
@@ -33,78 +24,4 @@ def read_options(command: str, arguments: Sequence[str], paths: Collection[str])
     groups = tuple(f"{name}=" for name in re.findall(r"^  - (\w+):", defaults, re.MULTILINE))
     words = [argument.lstrip("+") for argument in quote_paths(arguments, paths)]
     overrides = [word if word.startswith(groups) else f"++{word}" for word in words]
-    with explaining_mistakes(), hydra.initialize_config_module("neuropil.conf", version_base="1.3"):
-        return resolve(hydra.compose(command, overrides))
-
-
-def read_group(group: str, name: str) -> dict[str, Any]:
-    """What `group=name` stands for in training."""
-    with explaining_mistakes(), hydra.initialize_config_module("neuropil.conf", version_base="1.3"):
-        return resolve(hydra.compose("train", [f"{group}={name}"])[group])
-
-
-@contextmanager
-def explaining_mistakes() -> Iterator[None]:
-    """Turn Hydra's complaints into one message, with the nearest right name."""
-    try:
-        yield
-    except HydraException as error:
-        message, cause = f"Cannot read the options: {str(error).splitlines()[0]}", error.__cause__
-        if re.match(r"hydra/\w+/(optuna|submitit)", str(getattr(error, "missing_cfg_file", ""))):
-            message = "This sweep needs, in the clone: pip install '.[sweeps]'"
-        elif isinstance(error, MissingConfigException) and error.options:
-            group, _, name = str(error.missing_cfg_file).partition("/")
-            nested = (_CONF / group).glob("*/*.yaml")  # which Hydra does not list
-            choices = [*error.options, *(f"{path.parent.name}/{path.stem}" for path in nested)]
-            message = f"There is no {group}={name}. {suggest(name, choices)}"
-        elif isinstance(cause, OmegaConfBaseException) and "is not in struct" in str(cause):
-            prefix = str(cause.full_key).removesuffix(str(cause.key))
-            hint = suggest(str(cause.full_key), [prefix + key for key in cause.parent_node])
-            message = f"There is no option {cause.full_key}. {hint}"
-        raise UserError(message) from error
-
-
-def quote_paths(arguments: Sequence[str], paths: Collection[str], sweep: bool = False) -> list[str]:
-    """Keep Hydra's grammar from reading anything into the values of the options in `paths`.
-
-    The name of something that exists is taken as it is. In a sweep, other commas separate values.
-    """
-
-    def quote(value: str) -> str:
-        if _exists(value) or ("${" in os.path.dirname(value) and _exists(os.path.dirname(value))):
-            value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
-        elif re.fullmatch(r"\[[^'\"]+\]", value) and all(map(_is_listed, value[1:-1].split(","))):
-            return f"[{','.join(quote(each.strip()) for each in value[1:-1].split(','))}]"
-        elif re.fullmatch(r"""null|\[.*\]|'.*'|".*"|.*\$\{.*""", value):
-            return value
-        elif sweep and "," in value:
-            return ",".join(map(quote, value.split(",")))
-        return QuotedString(value, Quote.single).with_quotes()
-
-    pairs = (argument.partition("=") for argument in arguments)
-    return [
-        f"{name}={quote(value)}" if name in paths else name + mark + value
-        for name, mark, value in pairs
-    ]
-
-
-def _is_listed(item: str) -> bool:
-    return item.strip() == "null" or "://" in item or _exists(item.strip())
-
-
-def _exists(value: str) -> bool:
-    """A file or folder, perhaps with a key or hints."""
-    return any(
-        os.path.exists(os.path.expanduser(value[: end.start()]))
-        for end in re.finditer("[:@]|$", value)
-    )
-
-
-def resolve(config: DictConfig) -> dict[str, Any]:
-    """The config as plain dicts and lists."""
-    try:
-        if missing := sorted(OmegaConf.missing_keys(config)):
-            raise UserError(f"Give {' and '.join(f'{name}=...' for name in missing)}; see --help.")
-        return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
-    except OmegaConfBaseException as error:
-        raise UserError(f"Cannot read the options: {str(error).splitlines()[0]}") from error
+    return resolve(compose(command, overrides))

@@ -16,17 +16,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from neuropil.cli.console import reporting
-from neuropil.cli.options import explaining_mistakes, quote_paths, resolve
-from neuropil.conf.own_configs import ignoring_byte_order_marks, with_own_experiment
+from neuropil.conf.composing import explaining_mistakes, resolve, training_overrides
+from neuropil.conf.own_configs import ignoring_byte_order_marks
 from neuropil.errors import UserError
-
-_PATHS = ["run_dir", "init", "earlier", "skeletons", "data.root"]
-_PATHS += [f"data.{a}{b}" for a in ("", "validation_") for b in ("image", "labels", "mask")]
 
 
 def run(arguments: Sequence[str]) -> None:
     sweep = bool({"-m", "--multirun"} & set(arguments))
-    arguments = with_own_experiment(quote_paths(arguments, _PATHS, sweep))
+    arguments = training_overrides(arguments, sweep)
     if sweep:
         arguments = _reaching_swept_groups(arguments)
         if "sweep=slurm" in arguments and not shutil.which("srun"):

@@ -4,6 +4,7 @@ defaults:
   - model: unet
   - trainer: default
   - logger: wandb
+  - callbacks: none
   - experiment: null
   - sweep: null
   - override hydra/job_logging: none

@@ -1,41 +1,33 @@
 """What all datasets share: preprocessing, augmentation and loaders."""
 
-import itertools
 import logging
 import os
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-import torch
 from pydantic import PositiveFloat
 from pytorch_lightning import LightningDataModule, Trainer
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader
 
 from neuropil.datamodules.augmentation import Augmentation
+from neuropil.datamodules.loaders import EndlessSampler, stack_loader
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import Patches, PatchRequest
+from neuropil.datamodules.scale import adapted
 from neuropil.datamodules.stacks import Splits, Stack
 from neuropil.datamodules.tile_cache import TileCachePatches, tile_shape
+from neuropil.datamodules.transforms import Transforms
+from neuropil.errors import UserError
+from neuropil.parts import Part
 from neuropil.volumes import Box
 
 log = logging.getLogger(__name__)
 
 _VOXEL_BYTES = 17  # image, label, mask and cue
-
-
-@dataclass(frozen=True)
-class _Endless:
-    """Indices without a length, so that Lightning counts steps and never ends an epoch."""
-
-    first: int
-    stride: int
-
-    def __iter__(self) -> Iterator[int]:
-        return itertools.count(self.first, self.stride)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -50,9 +42,14 @@ class StackDataModule(LightningDataModule, ABC):
     """Loader processes for each rank. By default none on a CPU, whose cores the model needs."""
     memory_gb: PositiveFloat = 4
     """For each process's training stacks. Larger ones are read a few tiles at a time."""
+    transforms: list[Part] | None = None
+    """Each is called as `transform(patch, rng)`, in order and after `augmentation`."""
 
     def __post_init__(self) -> None:
         super().__init__()
+        self._transforms = Transforms(self.transforms or ())
+        self.served: object = None
+        """The model that the patches are for, if a run has called `serve` for it already."""
 
     @abstractmethod
     def open_splits(self) -> Splits:
@@ -78,8 +75,30 @@ class StackDataModule(LightningDataModule, ABC):
 
     @property
     def preprocessing(self) -> Preprocessing:
+        """How a new model sees this data."""
         voxel_size = self.splits.train[0].voxel_size
         return Preprocessing(voxel_size, self.downscale, self.mean, self.std)
+
+    def setup(self, stage: str) -> None:
+        """Under a stock Trainer, adapt the model to this data and get its patches ready.
+
+        The model keeps its scale and its grey values, unless this data states its own.
+        """
+        model: Any = self.trainer.lightning_module if self.trainer else None
+        if stage != "fit" or model is self.served or not hasattr(model, "patch_request"):
+            return
+        if not model.learns:
+            raise UserError(f"A {type(model).__name__} has no weights. Train its earlier stage.")
+        own, first, trained = self.preprocessing, self.splits.train[0], model.preprocessing
+        if self.downscale == 1:
+            downscale = adapted(trained, first.image.name, first.voxel_size).downscale
+            own = replace(own, downscale=downscale)
+        if self.mean is None:
+            own = replace(own, mean=trained.mean, std=trained.std)
+        stage_model = model
+        while stage_model:
+            stage_model.preprocessing, stage_model = own, stage_model.earlier
+        self.serve(model.patch_request(), own, int(os.environ.get("PL_GLOBAL_SEED", 0)))
 
     def serve(self, request: PatchRequest, preprocessing: Preprocessing, seed: int) -> None:
         """Read the training stacks, and get ready to yield the patches that a model asks for."""
@@ -90,9 +109,11 @@ class StackDataModule(LightningDataModule, ABC):
             augmentation=self.augmentation,
             voxel_size=voxel_size,
             seed=seed,
+            transforms=self._transforms,
         )
         self.patches: Patches | TileCachePatches
-        if sum(np.prod(each.image.shape) for each in stacks) / self.downscale**2 > self._voxels:
+        voxels = sum(np.prod(each.image.shape) for each in stacks) / preprocessing.downscale**2
+        if voxels > self._voxels:
             self.patches = TileCachePatches(
                 stacks, preprocessing, self._voxels, request, patches_of, seed
             )
@@ -107,7 +128,7 @@ class StackDataModule(LightningDataModule, ABC):
         assert isinstance(trainer, Trainer)
         self.patches.compute_cues()
         ranks, on_cpu = trainer.world_size, trainer.strategy.root_device.type == "cpu"
-        used = trainer.global_step * trainer.accumulate_grad_batches * batch_size * ranks
+        each_step = trainer.accumulate_grad_batches * batch_size * ranks
         spare_cores = (os.cpu_count() or 1) // trainer.num_devices - 1
         automatic = 0 if on_cpu else max(0, min(8, spare_cores))
         workers = automatic if self.workers is None else self.workers
@@ -116,7 +137,9 @@ class StackDataModule(LightningDataModule, ABC):
         return DataLoader(
             self.patches,
             batch_size,
-            sampler=_Endless(used + trainer.global_rank, ranks),
+            sampler=EndlessSampler(
+                lambda: trainer.global_step * each_step + trainer.global_rank, ranks
+            ),
             num_workers=workers,
             # A rank that we spawned would spawn its workers too, each with a copy of the stacks.
             multiprocessing_context="fork" if workers and sys.platform == "linux" else None,
@@ -124,5 +147,18 @@ class StackDataModule(LightningDataModule, ABC):
         )
 
     def val_dataloader(self) -> DataLoader:
-        """The numbers of the validation stacks, which the model segments whole."""
-        return DataLoader(TensorDataset(torch.arange(len(self.splits.validation))))
+        """Give the numbers of the validation stacks, which the model segments whole."""
+        return stack_loader(self.splits.validation)
+
+    def test_dataloader(self) -> DataLoader:
+        """Give the numbers of the test stacks, or with a warning those of the validation stacks."""
+        if not self.splits.test:
+            log.warning(
+                "This dataset has no test volume, so the validation volume is scored. If that "
+                "chose the model, the scores flatter it."
+            )
+        return stack_loader(self.splits.test or self.splits.validation)
+
+    def predict_dataloader(self) -> DataLoader:
+        """Give the numbers of the test stacks, or else those of the validation stacks."""
+        return stack_loader(self.splits.test or self.splits.validation)

@@ -1,5 +1,6 @@
 """A user's own volumes."""
 
+import os
 from dataclasses import dataclass
 
 from neuropil.datamodules.base import StackDataModule
@@ -27,20 +28,25 @@ class Custom(StackDataModule):
     validation_image: Sources | None = None
     validation_labels: Sources | None = None
     validation_mask: str | list[str | None] | None = None
+    test_image: Sources | None = None
+    test_labels: Sources | None = None
+    test_mask: str | list[str | None] | None = None
 
     def open_splits(self) -> Splits:
         stacks = self._stacks("")
+        test = self._stacks("test_") if self.test_image or self.test_labels else []
         if self.validation_image or self.validation_labels:
-            return Splits(stacks, self._stacks("validation_"))
+            return Splits(stacks, self._stacks("validation_"), test)
         if not 0 < self.validation_share < 1:
             raise UserError("data.validation_share must lie between 0 and 1.")
         halves = [stack.hold_out(self.validation_share) for stack in stacks]
-        return Splits([train for train, _ in halves], [validation for _, validation in halves])
+        return Splits([train for train, _ in halves], [held for _, held in halves], test)
 
     def _stacks(self, prefix: str) -> list[Stack]:
         def sources(name: str) -> list:
             value = getattr(self, prefix + name)
-            return [value] if isinstance(value, str) else list(value or [])
+            given = [value] if isinstance(value, str | os.PathLike) else value or []
+            return [each and os.fspath(each) for each in given]
 
         images, labels = sources("image"), sources("labels")
         masks = sources("mask") or [None] * len(images)
@@ -49,9 +55,8 @@ class Custom(StackDataModule):
                 f"data.{prefix}image names {len(images)} volumes. Give as many in "
                 f"data.{prefix}labels, and in data.{prefix}mask if there is one."
             )
-        stacks = [
-            open_stack(*each, self.voxel_size) for each in zip(images, labels, masks, strict=True)
-        ]
+        size = None if self.voxel_size is None else VoxelSize(*map(float, self.voxel_size))
+        stacks = [open_stack(*each, size) for each in zip(images, labels, masks, strict=True)]
         for stack in stacks:
             warn_of_flaws(stack.image)
         return stacks

@@ -61,8 +61,12 @@ class SNEMI3D(PublicDataModule):
         return Splits([train], [validation], test)
 
 
+@dataclass(kw_only=True, eq=False)
 class FIBSEM(PublicDataModule):
     """Fly medulla (FIB-25), 250 sections: 0-139 train, 140-169 validate and 170-249 test."""
+
+    sample1: bool = False
+    """Also train on the 50 labelled sections of training_sample1, which are not downloaded."""
 
     def open_splits(self) -> Splits:
         server = "https://storage.googleapis.com/ffn-flyem-fib25/training_sample2"
@@ -77,7 +81,16 @@ class FIBSEM(PublicDataModule):
         stack = Stack(open_volume(f"{image}:raw"), neurons, VoxelSize(10, 10, 10))
         rest, test = stack.hold_out(80 / 250)
         train, validation = rest.hold_out(30 / 170)
-        return Splits([train], [validation], [test])
+        return Splits([train, self._sample1()] if self.sample1 else [train], [validation], [test])
+
+    def _sample1(self) -> Stack:
+        names = ("grayscale_maps.h5", "some_sections.h5")
+        image, truth = self.require(
+            [RemoteFile(f"fibsem/training_sample1/{name}", None) for name in names],
+            "Or set data.sample1=false.",
+        )
+        labels = open_volume(f"{truth}:labels")
+        return Stack(open_volume(f"{image}:raw"), labels, VoxelSize(10, 10, 10), mask=labels)
 
 
 @dataclass(kw_only=True, eq=False)

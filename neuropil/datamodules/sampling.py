@@ -8,6 +8,7 @@ from torch.utils.data import Dataset
 
 from neuropil.datamodules.augmentation import Augmentation
 from neuropil.datamodules.stacks import Patch
+from neuropil.datamodules.transforms import Transform
 from neuropil.volumes import Shape, VoxelSize
 from neuropil.volumes.geometry import as_shape
 
@@ -62,9 +63,10 @@ class Patches(Dataset[Example]):
         augmentation: Augmentation,
         voxel_size: VoxelSize,
         seed: int,
+        transforms: Transform | None = None,
     ) -> None:
         self.stacks, self.request, self.augmentation = stacks, request, augmentation
-        self.voxel_size, self.seed = voxel_size, seed
+        self.voxel_size, self.seed, self.transforms = voxel_size, seed, transforms
         self.centres = request.centres(stacks, request.shape)
 
     def compute_cues(self) -> None:
@@ -78,4 +80,4 @@ class Patches(Dataset[Example]):
         which, centre = self.centres(rng)
         stack, shape = self.stacks[which], self.request.shape
         patch = self.augmentation.draw(stack, centre, shape, self.voxel_size, rng)
-        return self.request.targets(patch)
+        return self.request.targets(self.transforms(patch, rng) if self.transforms else patch)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from neuropil.datamodules.preprocessing import grey_factor
+from neuropil.datamodules.scale import adapted
 from neuropil.errors import UserError
 from neuropil.evaluation.report.overlays import central_plane
 from neuropil.models.segmenter import Segmenter
@@ -16,26 +17,7 @@ log = logging.getLogger(__name__)
 
 def adapt_scale(model: Segmenter, name: str, size: VoxelSize | None) -> None:
     """Choose how many pixels the model takes as one."""
-    trained = model.preprocessing
-    if size is None:
-        log.info("%s states no voxel size; taking the model's, %s", name, trained.voxel_size)
-        return
-    model.preprocessing = scale = trained.for_voxels(size)
-    if scale.downscale > 64:
-        raise UserError(f"Voxels of {size} are too small. Give voxel_size in nanometres.")
-    if scale.downscale != trained.downscale:
-        log.info(
-            "%s has voxels of %s, so it is shrunk by %d, not %d",
-            name,
-            size,
-            scale.downscale,
-            trained.downscale,
-        )
-    if not np.allclose(size, scale.voxel_size, rtol=0.2):
-        log.warning(
-            "%s has voxels of %s, but the model was trained on %s. Expect more errors.",
-            *(name, size, trained.voxel_size),
-        )
+    model.preprocessing = adapted(model.preprocessing, name, size)
 
 
 def adapt_greys(model: Segmenter, image: Volume, mean: float | None, std: float | None) -> None:

@@ -17,7 +17,10 @@ from neuropil.errors import UserError
 from neuropil.hardware import Precision, choose_device
 from neuropil.inference.adapting import adapt_greys, adapt_scale
 from neuropil.inference.blockwise.engine import Engine
+from neuropil.models.deprecated_hooks import OwnStreaming
+from neuropil.models.protocols import DescribesMaps, streams, supports
 from neuropil.models.segmenter import Segmenter
+from neuropil.models.streaming import stream_volume
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.formats.zarr_groups import image_of
 from neuropil.volumes.location import Location
@@ -90,7 +93,8 @@ def infer(config: Mapping[str, Any]) -> None:
     with _segmented(model, volume, box, maps, outputs[DEFAULT_KEY].path) as arrays:
         log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
         for name, array in arrays.items():
-            own = notes | (model.map_attributes(name) if name in maps else {})
+            described = name in maps and supports(model, DescribesMaps)
+            own = notes | (model.map_attributes(name) if described else {})
             output, labels = str(outputs[name]), name == DEFAULT_KEY
             write_volume(output, array, voxel_size, overwrite=True, attributes=own, labels=labels)
             log.info("Wrote %s", outputs[name])
@@ -118,9 +122,10 @@ def _segmented(
     model: Segmenter, volume: Volume, box: Box, maps: Collection[str], output: Path
 ) -> Iterator[Mapping[str, ArrayLike]]:
     """The maps and the labels: in memory, or on disk if the model streams."""
-    if model.streams and not maps:
+    if streams(model) and not maps:
         with spool(output, box.shape) as labels:
-            model.stream(volume, box, labels.__setitem__)
+            own = supports(model, OwnStreaming)
+            (type(model).stream if own else stream_volume)(model, volume, box, labels.__setitem__)
             yield {DEFAULT_KEY: labels}
     else:
         result = model.segment(volume, box, maps)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
-from neuropil.decoding.affinities import Affinities
+from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.decoders import (
     SINGLE_LINKAGE,
     Decoder,
@@ -99,7 +99,8 @@ class DenseModel(Segmenter):
 
     maps = ("affinities", "boundaries")
     seed_thresholds: tuple[float, ...] = (0.6, 0.75, 0.85)
-    offsets: tuple[Shape, ...]
+    offsets: tuple[Shape, ...] = NEAREST
+    """Channel c of the affinities links voxel v to v + offsets[c]."""
     settings: DenseSettings
 
     @abstractmethod

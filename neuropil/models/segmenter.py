@@ -1,5 +1,6 @@
 """The contract between a family of models and everything else."""
 
+import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
@@ -9,12 +10,15 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule
-from pytorch_lightning.utilities.types import OptimizerLRScheduler
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
+from neuropil.datamodules.scale import adapted
+from neuropil.datamodules.stacks import Stack
 from neuropil.hardware import Precision, autocast
+from neuropil.models.deprecated_hooks import DeprecatedHooks
+from neuropil.models.lightning import LightningParts
+from neuropil.models.protocols import RefinesOutlines, supports
 from neuropil.models.recipe import Recipe
 from neuropil.volumes import Box, Shape, Volume, VoxelSize
 
@@ -37,7 +41,7 @@ class Block:
     """That volume's, in nanometres, if it is stated."""
 
     def slab(self, first: int, stop: int) -> "Block":
-        """With these sections of the core as its core."""
+        """Give the block whose core is these sections of this one's core."""
         shape, start = self.core.shape[1:], np.add(self.core.start, (first, 0, 0))
         return replace(self, core=Box.of((stop - first, *shape), start))
 
@@ -48,6 +52,8 @@ ReadSlab = Callable[[int, int], Block]
 
 @dataclass(frozen=True)
 class Segmentation:
+    """What a model makes of a block or a volume."""
+
     labels: np.ndarray
     """uint64 (z, y, x); 0 is no object."""
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -58,12 +64,15 @@ ScoreFn = Callable[[Sequence[np.ndarray]], float]
 """The error of one label volume for each validation stack, at the model's scale."""
 
 
-class Segmenter(LightningModule, ABC):
-    """A LightningModule that can segment.
+class Segmenter(LightningParts, DeprecatedHooks, ABC):
+    """An ordinary LightningModule that can also segment.
 
-    A subclass takes these four arguments, and annotates the last three with its own frozen
-    dataclasses. Configs are checked against those, and a checkpoint stores all four.
-    A model that builds on another's output also takes that one, as `earlier`.
+    A subclass writes `context`, `patch_request`, `training_step` and `segment_block`, and may write
+    `tune`. protocols.py has what else it may offer.
+
+    Its constructor takes these four arguments, and annotates the last three with its own frozen
+    dataclasses. Configs are checked against those, and a checkpoint stores all four. A model that
+    builds on another's output also takes that one, as `earlier`.
     """
 
     maps: ClassVar[tuple[str, ...]] = ()
@@ -102,39 +111,8 @@ class Segmenter(LightningModule, ABC):
     def segment_block(self, block: Block) -> Segmentation:
         """Labels and maps for the core of the block."""
 
-    @property
-    def containment(self) -> float:
-        """A segment joins a larger one of the next block if over this share of it lies in that.
-
-        Raise it if segments often cover parts of several objects. At 1, only matches join.
-        """
-        return 0.5
-
-    @property
-    def streams(self) -> bool:
-        """Whether `stream_sections` works with the present settings."""
-        return False
-
-    def stream_sections(self, read: ReadSlab, depth: int) -> Iterator[tuple[int, np.ndarray]]:
-        """Each of `depth` sections' index and labels, in any order, without holding them all."""
-        raise NotImplementedError
-
     def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         """Replace `settings` with those that do best on the validation blocks."""
-
-    def initialise(self) -> None:
-        """Fetch any pretrained weights. Called before a run that neither resumes nor fine-tunes."""
-
-    def start_from_earlier(self) -> None:
-        """Take over weights from the trained earlier stage. Called once, before training."""
-
-    def feature_maps(self, block: Block) -> dict[str, np.ndarray]:
-        """Hidden layers (map, y, x) in the first section of the core, for the report."""
-        return {}
-
-    def map_attributes(self, name: str) -> dict[str, Any]:
-        """What a reader needs to know about one of the `maps`. Stored beside it."""
-        return {}
 
     def segment(
         self, image: Volume | np.ndarray, box: Box | None = None, maps: Collection[str] = ()
@@ -145,25 +123,20 @@ class Segmenter(LightningModule, ABC):
         with self.predicting():
             result = self.segment_block(self.read_block(volume, box))
         restored = {name: self.preprocessing.restore(result.maps[name], box) for name in maps}
-        return Segmentation(self.restore_labels(result, box), restored)
+        if supports(self, RefinesOutlines):
+            return Segmentation(self.restore_labels(result, box), restored)
+        return Segmentation(self.preprocessing.restore(result.labels, box), restored)
 
-    def restore_labels(self, result: Segmentation, box: Box) -> np.ndarray:
-        """At the image's resolution. A model may draw finer outlines than repeated voxels give."""
-        return self.preprocessing.restore(result.labels, box)
-
-    def stream(self, image: Volume, box: Box, write: Callable[[int, np.ndarray], None]) -> None:
-        """For a model that `streams`: `segment`, with each section handed over when it is done."""
-
-        def read(first: int, stop: int) -> Block:
-            start = np.add(box.start, (first, 0, 0))
-            return self.read_block(image, Box.of((stop - first, *box.shape[1:]), start))
-
-        with self.predicting():
-            for z, section in self.stream_sections(read, box.shape[0]):
-                write(z, self.preprocessing.restore(section, box))
+    def segment_stack(self, stack: Stack) -> np.ndarray:
+        """Give the labels (z, y, x) of a stack. Outside of training, adapt to its voxel size."""
+        model = self
+        if not (self._trainer and self._trainer.state.fn == "fit"):
+            model = copy.copy(self)  # shares the weights
+            model.preprocessing = adapted(self.preprocessing, stack.image.name, stack.voxel_size)
+        return model.segment(stack.image).labels
 
     def read_block(self, volume: Volume, box: Box) -> Block:
-        """A box of the volume with the real image around it, prepared as in training."""
+        """Read a box of the volume with the real image around it, prepared as in training."""
         core = self.preprocessing.model_box(box)
         outer = core.grow(self.context) & self.preprocessing.model_box(volume.box)
         image = self.preprocessing.image(volume, outer)
@@ -171,7 +144,7 @@ class Segmenter(LightningModule, ABC):
 
     @contextmanager
     def predicting(self) -> Iterator[None]:
-        """Evaluation mode, without gradients, in the chosen precision."""
+        """Switch to evaluation mode, without gradients, in the chosen precision."""
         modes = [(module, module.training) for module in self.modules()]
         self.eval()
         try:
@@ -191,19 +164,10 @@ class Segmenter(LightningModule, ABC):
             self._memory = None
 
     def recall(self, compute: Callable[[], T], image: np.ndarray, *rest: Hashable) -> T:
-        """What the network makes of an image. While a run tunes, it is computed only once."""
+        """Compute what the network makes of an image, or take it from the cache while tuning."""
         if self._memory is None:
             return compute()
         key = (hashlib.sha256(np.ascontiguousarray(image).data).digest(), image.shape, rest)
         if key not in self._memory:
             self._memory[key] = compute()
         return self._memory[key]
-
-    def validation_step(self, batch: Any, index: int) -> None:
-        """Nothing: the pipeline segments and scores whole stacks, for every model alike."""
-
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        if self.earlier:
-            self.earlier.requires_grad_(False)
-        own = [each for name, each in self.named_parameters() if not name.startswith("earlier.")]
-        return self.recipe.optimizers(own, self.trainer.max_steps)

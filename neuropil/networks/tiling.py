@@ -16,30 +16,48 @@ def predict_tiled(
     tile: Shape,
     margin: Shape,
     multiple: Shape = (1, 1, 1),
+    shrink: Shape | None = None,
 ) -> np.ndarray:
     """Apply `predict`, from (..., z, y, x) to (channel, z, y, x), in overlapping tiles.
 
     Tiles share at least twice `margin`. There they cross-fade, and the outer half of each
     margin, which has seen the least tissue, counts for nothing. Their sizes and places are
     multiples of `multiple`, so all tiles pool on one grid.
+
+    A network without padding gives an output that is smaller by `shrink` on each side, and so is
+    the result. Its tiles agree where they overlap, so each `margin` is just dropped.
     """
-    shape, channels = image.shape[-3:], [(0, 0)] * (image.ndim - 3)
+    lost, channels = np.multiply(shrink or (0, 0, 0), 2), [(0, 0)] * (image.ndim - 3)
+    shape = image.shape[-3:] - lost
     widths = [(0, -n % m) for n, m in zip(shape, multiple, strict=True)]
     image = np.pad(image, channels + widths, "symmetric")
-    axes = list(map(_tiles_along, image.shape[-3:], tile, margin, multiple))
+    padded = (image.shape[-3:] - lost).tolist()
+    if shrink:
+        axes = list(map(_abutting_tiles_along, padded, tile, margin))
+    else:
+        axes = list(map(_tiles_along, padded, tile, margin, multiple))
     output = None
     tiles = list(itertools.product(*axes))
     if len(tiles) == 1:
         return predict(image)[:, *Box.of(shape).slices]
     for (z, wz), (y, wy), (x, wx) in tqdm(tiles, "Tiles", leave=False, disable=None):
         box = Box.of((len(wz), len(wy), len(wx)), (z, y, x))
-        index = (slice(None),) * len(channels) + box.slices
+        index = (slice(None),) * len(channels) + Box.of(box.shape + lost, box.start).slices
         weighted = predict(image[index]) * (wz[:, None, None] * wy[:, None] * wx)
         if output is None:
-            output = np.zeros((len(weighted), *image.shape[-3:]), np.float32)
+            output = np.zeros((len(weighted), *padded), np.float32)
         output[:, *box.slices] += weighted
     assert output is not None
     return output[:, *Box.of(shape).slices]
+
+
+def _abutting_tiles_along(length: int, tile: int, margin: int) -> list[tuple[int, np.ndarray]]:
+    """As `_tiles_along`, with a weight of 0 in each margin and of 1 elsewhere."""
+    size, tiles = math.ceil(length / math.ceil(length / tile)), []
+    for first in range(0, length, size):
+        places = np.arange(max(first - margin, 0), min(first + size + margin, length))
+        tiles.append((int(places[0]), (places // size == first // size).astype(np.float32)))
+    return tiles
 
 
 def _tiles_along(

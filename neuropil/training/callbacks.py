@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Timer
-from pytorch_lightning.loggers import WandbLogger
 from tqdm import tqdm
 
 from neuropil.artifacts.checkpoints import describe, save_model
@@ -21,7 +20,9 @@ from neuropil.datamodules.stacks import Stack
 from neuropil.errors import UserError
 from neuropil.evaluation.report.overlays import side_by_side
 from neuropil.evaluation.scoring import Criterion, error_of, summarise
-from neuropil.metrics.scorer import Scorer
+from neuropil.models.segmenter import Segmenter
+from neuropil.models.stack_scores import StackScores
+from neuropil.training.loggers import log_picture, takes_pictures
 from neuropil.volumes import Volume
 from neuropil.volumes.atomic import atomic
 
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 
 
 def record(trainer: Trainer, group: str, values: Mapping[str, float], step: int) -> None:
+    """Log each value as `group/name` in every logger."""
     for logger in trainer.loggers:
         logger.log_metrics({f"{group}/{k}": v for k, v in values.items()}, step)
 
@@ -114,8 +116,10 @@ class TimeLimit(Timer):
         pass
 
 
-class Validation(Callback):
-    """Segments and scores the validation stacks, and keeps the best model."""
+class Validation(StackScores):
+    """Scores the validation stacks, logs the scores and a picture, and keeps the best model."""
+
+    to_loggers = False  # `record` logs them, at the number of updates done
 
     def __init__(
         self,
@@ -136,49 +140,40 @@ class Validation(Callback):
         self.best_error = state_dict["best_error"]
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
+        super().on_train_batch_end(trainer, *args)
         if trainer.global_step >= trainer.max_steps:
             trainer.should_stop = True  # makes Lightning validate, whatever the interval
 
-    def on_validation_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
-        self.scorer = Scorer(skeletons=bool(self.stacks[0].skeletons)).to(model.device)
-        self.seconds = 0.0
-        if trainer.world_size > 1:  # each rank's last batch has moved its running statistics
-            for buffer in model.buffers():
-                torch.distributed.broadcast(buffer, 0)
-
-    def on_validation_batch_start(
-        self, trainer: Trainer, model: Any, batch: Any, number: int, dataloader_idx: int = 0
-    ) -> None:
-        if number % trainer.world_size != trainer.global_rank:
-            return
-        stack = self.stacks[number]
+    def segment(self, trainer: Trainer, model: Segmenter, number: int) -> Volume:
         memory = self.memories.setdefault(trainer.global_step, {}) if trainer.should_stop else {}
         with model.remembering(memory):
-            began = time.perf_counter()
-            labels = Volume(model.segment(stack.image).labels)
-            self.seconds += time.perf_counter() - began
-        self.scorer.add(labels, stack.labels, stack.mask, number)
-        self.scorer.add_skeletons(labels, stack.skeletons)
-        for logger in trainer.loggers:
-            if isinstance(logger, WandbLogger) and number == 0:
-                picture = side_by_side(stack.image, stack.labels, labels)
-                caption = ["image, truth and prediction"]
-                logger.log_image(
-                    "validation/overlay", [picture], trainer.global_step, caption=caption
-                )
+            labels = super().segment(trainer, model, number)
+        if number == 0:
+            self.first_labels = labels
+        return labels
 
     def on_validation_epoch_end(self, trainer: Trainer, model: Any) -> None:
-        scores = self.scorer.compute()
-        record(trainer, "validation", scores, trainer.global_step)
+        super().on_validation_epoch_end(trainer, model)
+        if trainer.sanity_checking:
+            return
+        scores, step = self.scores, trainer.global_step
+        record(trainer, "validation", scores, step)
         seconds = trainer.strategy.reduce(
             torch.tensor(self.seconds, device=model.device), None, "sum"
         )
-        record(trainer, "time", {"segmenting": float(seconds)}, trainer.global_step)
+        record(trainer, "time", {"segmenting": float(seconds)}, step)
         error = error_of(scores, self.criterion)
         if trainer.is_global_zero:
-            log.info("Step %d, validation: %s", trainer.global_step, summarise(scores))
+            log.info("Step %d, validation: %s", step, summarise(scores))
+            for logger in filter(takes_pictures, trainer.loggers):
+                picture = side_by_side(
+                    self.stacks[0].image, self.stacks[0].labels, self.first_labels
+                )
+                log_picture(
+                    logger, "validation/overlay", picture, "image, truth and prediction", step
+                )
             if error <= self.best_error or not self.folder.best.exists():
-                save_model(model, self.folder.best, self.config, trainer.global_step)
+                save_model(model, self.folder.best, self.config, step)
         self.best_error = min(error, self.best_error)
 
 
@@ -187,6 +182,7 @@ class LastCheckpoint(Callback):
 
     def __init__(self, path: Path, config: Mapping[str, Any], every: int) -> None:
         self.path, self.config, self.every = path, config, every
+        self.saved_step = -1
 
     def on_save_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["neuropil"] = describe(model, self.config)
@@ -198,9 +194,15 @@ class LastCheckpoint(Callback):
             self._save(trainer)
 
     def on_validation_end(self, trainer: Trainer, model: LightningModule) -> None:
-        self._save(trainer)
+        if not trainer.sanity_checking:
+            self._save(trainer)
+
+    def on_train_end(self, trainer: Trainer, model: LightningModule) -> None:
+        if self.saved_step != trainer.global_step:  # the trainer's options skipped validation
+            self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
+        self.saved_step = trainer.global_step
         # All ranks must take part, but only the first writes.
         with atomic(self.path) if trainer.is_global_zero else nullcontext(self.path) as draft:
             trainer.save_checkpoint(draft, weights_only=False)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from neuropil.evaluation.line_search import tune_sections
 from neuropil.evaluation.report.page import Comparison, render_report
 from neuropil.evaluation.scoring import Criterion, as_json, error_of, score_stacks, summarise, tune
 from neuropil.metrics import Conventions
-from neuropil.models.dense import DenseModel
+from neuropil.models.protocols import GivesAffinities, ShowsFeatures, supports
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Box, Volume
 from neuropil.volumes.atomic import write_text
@@ -49,7 +49,11 @@ def finish(
     model.load_state_dict(best.checkpoint["state_dict"])
     model.settings, step = best.settings, best.checkpoint["global_step"]
     with model.remembering(best.memory):
-        search = tune_sections(model, splits.validation) if isinstance(model, DenseModel) else None
+        search = (
+            tune_sections(cast(Any, model), splits.validation)
+            if supports(model, GivesAffinities)
+            else None
+        )
     save_model(model, folder.best, config, step)
 
     columns = {"validation": best.scores}
@@ -92,7 +96,8 @@ def _choose(
     memories: Mapping[int, dict[Any, Any]],
 ) -> _Candidate:
     """The best checkpoint was picked at untuned settings, so the last may yet overtake it."""
-    last, best = read_checkpoint(folder.last), read_checkpoint(folder.best)
+    last = read_checkpoint(folder.last)
+    best = read_checkpoint(folder.best) if folder.best.exists() else last
     untuned, candidates = model.settings, []
     for checkpoint in [last] if best["global_step"] == last["global_step"] else [last, best]:
         log.info("Tuning the model of step %d on the validation data", checkpoint["global_step"])
@@ -110,6 +115,8 @@ def _choose(
 
 
 def _feature_maps(model: Segmenter, image: Volume) -> dict[str, np.ndarray]:
+    if not supports(model, ShowsFeatures):
+        return {}
     reach = _FEATURE_REACH * model.preprocessing.downscale
     middle = Box.of((1, 0, 0), np.floor_divide(image.shape, 2)).grow((0, reach, reach))
     with model.predicting():

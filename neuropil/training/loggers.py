@@ -1,4 +1,4 @@
-"""Where a run's curves go: always to a CSV file, and by default to wandb."""
+"""Where a run's curves go: always to a CSV file, by default to wandb, and to any other logger."""
 
 import csv
 import io
@@ -10,10 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from pytorch_lightning.loggers import Logger, WandbLogger
+import numpy as np
+from pytorch_lightning.loggers import Logger, TensorBoardLogger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
+from neuropil.artifacts.building import parse, plain
 from neuropil.artifacts.run_folder import RunFolder, read_metrics
+from neuropil.errors import UserError
+from neuropil.parts import build_part
 from neuropil.volumes.atomic import write_text
 
 log = logging.getLogger(__name__)
@@ -40,7 +44,7 @@ class MetricsFile(Logger):
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        row = {"step": step or 0, **metrics}
+        row = {"step": step or 0, **{name: float(value) for name, value in metrics.items()}}
         self.rows.append(row)
         if row.keys() <= set(self.columns):
             with self.path.open("a", newline="", encoding="utf-8") as file:
@@ -61,6 +65,45 @@ class WandbSettings:
     name: str | None = None
     group: str | None = None
     tags: tuple[str, ...] = ()
+
+
+def split_loggers(config: Mapping[str, Any]) -> tuple[WandbSettings, dict[str, Any]]:
+    """Split the option `logger` into wandb's settings and the configs of other loggers.
+
+    Those are its entries that have a `_target_`, or else the whole, if that has one.
+    """
+    usual, off = plain(WandbSettings()), WandbSettings(mode="disabled")
+    others = {f"logger.{k}": v for k, v in config.items() if isinstance(v, Mapping)}
+    own = {k: v for k, v in config.items() if not isinstance(v, Mapping)}
+    if "_target_" in config:  # the defaults of wandb may have been merged into it
+        given = {k: v for k, v in config.items() if k not in usual or v not in (usual[k], off.mode)}
+        return off, {"logger": given}
+    return off if others and not own else parse(WandbSettings, own, "logger"), others
+
+
+def build_loggers(parts: Mapping[str, Any], folder: RunFolder) -> list[Logger]:
+    """Make the loggers that the user named. One that takes a `save_dir` gets the run's folder."""
+    try:
+        return [build_part(v, Logger, name, save_dir=str(folder.path)) for name, v in parts.items()]
+    except UserError as error:
+        if isinstance(error.__cause__, ModuleNotFoundError) and "tensorboard" in str(error):
+            raise UserError(
+                "TensorBoard needs, in the clone: pip install '.[tensorboard]'"
+            ) from error
+        raise
+
+
+def takes_pictures(logger: Logger) -> bool:
+    """Tell whether `log_picture` works with this logger."""
+    return isinstance(logger, WandbLogger | TensorBoardLogger)
+
+
+def log_picture(logger: Any, name: str, picture: np.ndarray, caption: str, step: int) -> None:
+    """Send a uint8 (y, x, 3) picture to wandb or TensorBoard."""
+    if isinstance(logger, WandbLogger):
+        logger.log_image(name, [picture], step, caption=[caption])
+    else:
+        logger.experiment.add_image(name, picture, step, dataformats="HWC")
 
 
 def wandb_mode(asked: str) -> str:

@@ -12,7 +12,7 @@ import torch
 from torch.utils.data import default_collate
 
 from neuropil.artifacts.building import build_model
-from neuropil.artifacts.checkpoints import SHIPPED, find_checkpoint, load_model, start_from
+from neuropil.artifacts.checkpoints import load_model, start_from
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.stacks import Patch, Stack
 from neuropil.hardware import autocast, choose_device
@@ -20,6 +20,7 @@ from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Shape, VoxelSize
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.location import Location
+from neuropil.weights import SHIPPED, find_checkpoint
 
 _PIXEL = 12  # nm: membranes are still resolved, and a patch sees whole profiles
 _VALIDATED = 3e7  # voxels. More would take time, and tell little more
@@ -112,7 +113,7 @@ def _batch(model: Segmenter, available: Shape, device: torch.device) -> tuple[Sh
         usual = usual * 2
         memory = torch.cuda.get_device_properties(device).total_memory
         count = int(np.clip(memory / 2 / _PATCH_BYTES / usual.prod(), 1, 8))
-    multiple = np.array(getattr(getattr(model, "network", None), "multiple", (1, 1, 1)))
+    multiple = np.array(getattr(model, "multiple", (1, 1, 1)))
     patch = np.maximum(np.minimum(usual, available) // multiple, 1) * multiple
     return as_shape(patch), min(count * max(1, int(usual.prod() / patch.prod())), 16)
 

@@ -16,15 +16,15 @@ from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from neuropil.annotations.skeletons import SkeletonUnit
-from neuropil.artifacts.building import build, build_model, parse
+from neuropil.artifacts.building import build, build_model, parse, plain
 from neuropil.artifacts.checkpoints import (
     build_on,
-    classes_in,
     load_model,
     read_checkpoint,
     save_model,
     start_from,
 )
+from neuropil.artifacts.former_defaults import as_started
 from neuropil.artifacts.run_folder import RunFolder
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.stacks import Splits
@@ -35,7 +35,9 @@ from neuropil.evaluation.scoring import (
     add_skeletons,
     read_scores,
 )
+from neuropil.models.protocols import Pretrained, supports
 from neuropil.models.segmenter import Segmenter
+from neuropil.parts import targets_in
 from neuropil.training import ranks
 from neuropil.training.callbacks import (
     LastCheckpoint,
@@ -44,8 +46,15 @@ from neuropil.training.callbacks import (
     record,
 )
 from neuropil.training.finishing import finish
-from neuropil.training.loggers import MetricsFile, WandbSettings, for_earlier_stage, start_wandb
-from neuropil.training.trainer import build_trainer
+from neuropil.training.loggers import (
+    MetricsFile,
+    WandbSettings,
+    build_loggers,
+    for_earlier_stage,
+    split_loggers,
+    start_wandb,
+)
+from neuropil.training.trainer import build_callbacks, build_trainer
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +66,7 @@ class Training:
     data: dict[str, Any]
     model: dict[str, Any]
     trainer: dict[str, Any]
-    logger: WandbSettings
+    logger: dict[str, Any] | WandbSettings
     run_dir: str
     init: str | None
     seed: NonNegativeInt
@@ -71,17 +80,21 @@ class Training:
     earlier: str | None
     earlier_steps: PositiveInt | None
     trust: bool
+    callbacks: dict[str, Any] | None = None
 
 
 def train(config: Mapping[str, Any]) -> dict[str, Any]:
     """Train, tune and score as a resolved config says. Returns what scores.json holds."""
     job = parse(Training, config)
+    folder = RunFolder(Path(job.run_dir).expanduser())
+    if folder.last.exists() and not job.overwrite:
+        stored = read_checkpoint(folder.last)["neuropil"]["model"]
+        config = {**config, "model": as_started(job.model, stored)}
     data = build(job.data, StackDataModule, "data")
     if ranks.must_start(layout := build_trainer(job.trainer, [])):
         _splits(job, data)  # downloads once
         ranks.start(train, config, layout)
-        path = RunFolder(Path(job.run_dir).expanduser()).scores
-        return read_scores(path) if layout.is_global_zero else {}
+        return read_scores(folder.scores) if layout.is_global_zero else {}
     ranks.join(layout)
     stage = _Stage({**config, "run_dir": ranks.from_first(job.run_dir)}, data)  # it holds the time
     ranks.wait_for_all()  # until each has seen the folder as it was
@@ -105,15 +118,27 @@ class _Stage:
         self.is_done = self.resuming and folder.scores.exists()
         self.step = read_checkpoint(folder.last)["global_step"] if self.resuming else 0
         self.splits = _splits(job, data)
-        self.trust = job.trust or classes_in(job.model)
+        self.trust = job.trust or list(targets_in(job.model))
         self.model = self._model()
         self.validation = Validation(self.splits.validation, job.criterion, folder, config)
         callbacks = [
             StepSeed(job.seed),
             self.validation,
+            *build_callbacks(job.callbacks or {}, folder.path),
             LastCheckpoint(folder.last, config, job.checkpoint_every),
         ]
-        self.trainer = build_trainer(job.trainer, callbacks)
+        self.trainer = build_trainer(
+            {"default_root_dir": str(folder.path)} | job.trainer, callbacks
+        )
+        self.wandb, others = split_loggers(
+            job.logger if isinstance(job.logger, dict) else plain(job.logger)
+        )
+        self.loggers = [*self.trainer.loggers, *build_loggers(others, folder)]
+        if self.model.learns:  # a mistake in these parts should show before long work starts
+            self.model.build_loss()
+            self.model.recipe.optimizers(
+                [torch.zeros(1, 1, requires_grad=True)], self.trainer.max_steps
+            )
         if self.trainer.precision == "32-true":
             self.model.precision = 32
         self._serve()
@@ -127,7 +152,7 @@ class _Stage:
             model = start_from(job.init, job.model, preprocessing, self.trust)
         else:
             model = build_model(job.model, preprocessing)
-            if not self.resuming:
+            if not self.resuming and supports(model, Pretrained):
                 model.initialise()
         if self.resuming and (model.earlier or job.earlier):
             model.earlier = load_model(self.folder.last, self.trust).earlier
@@ -153,6 +178,7 @@ class _Stage:
             self.model.earlier.precision = self.model.precision
         if self.model.learns:
             self.data.serve(self.model.patch_request(), self.model.preprocessing, self.job.seed)
+            self.data.served = self.model
 
     def begin(self) -> None:
         if self.trainer.is_global_zero:
@@ -171,7 +197,13 @@ class _Stage:
         if trainer.is_global_zero:
             action = f"Resuming at step {self.step}" if self.resuming else "Training"
             log.info("%s in %s", action, folder.path)
-        trainer.loggers = [MetricsFile(folder.metrics, self.step), *([wandb] if wandb else [])]
+        for logger in self.loggers:
+            logger.log_hyperparams(dict(self.config))
+        trainer.loggers = [
+            MetricsFile(folder.metrics, self.step),
+            *filter(None, [wandb]),
+            *self.loggers,
+        ]
         if not model.learns:
             for path in (folder.best, folder.last) if trainer.is_global_zero else ():
                 save_model(model, path, self.config)
@@ -186,6 +218,8 @@ class _Stage:
         record(trainer, "tuned", {k: v for k, v in scores.items() if isinstance(v, float)}, step)
         if self.job.test:
             record(trainer, "test", scores["test"], step)
+        for logger in self.loggers:
+            logger.finalize("success")
         return scores
 
 
@@ -201,7 +235,7 @@ def _splits(job: Training, data: StackDataModule) -> Splits:
 @contextmanager
 def _tracking(last: _Stage) -> Iterator[WandbLogger | None]:
     """One wandb run for all stages."""
-    settings, first_rank = last.job.logger, last.trainer.is_global_zero
+    settings, first_rank = last.wandb, last.trainer.is_global_zero
     wandb = start_wandb(settings, last.folder, last.config) if first_rank else None
     exit_code = 1
     try:

@@ -1,16 +1,21 @@
 """Lightning's Trainer, from the user's options and those that the pipeline relies on."""
 
+import inspect
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 from pydantic import PositiveInt
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 
 from neuropil.artifacts.building import parse
-from neuropil.errors import UserError
+from neuropil.errors import UserError, suggest
 from neuropil.hardware import choose_device, choose_dtype
-from neuropil.training.callbacks import Progress, TimeLimit
+from neuropil.parts import build_arguments, build_part
+from neuropil.training.activations import UnitHealth
+from neuropil.training.callbacks import LastCheckpoint, Progress, TimeLimit
 
 _LIGHTNING_PRECISION = {
     torch.float32: "32-true",
@@ -19,29 +24,50 @@ _LIGHTNING_PRECISION = {
 }
 
 
+def build_callbacks(parts: Mapping[str, Any], folder: Path) -> list[Callback]:
+    """Make the callbacks that the user named. One that takes a `dirpath` gets one in `folder`."""
+    return [
+        build_part(part, Callback, f"callbacks.{name}", dirpath=str(folder / name))
+        for name, part in parts.items()
+        if part is not None
+    ]
+
+
 def build_trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trainer:
-    options = dict(options)
+    """Make a Trainer from the option `trainer`, whose values may be parts, such as a profiler."""
+    known = [*inspect.signature(Trainer).parameters]
+    if wrong := sorted(options.keys() - known):
+        raise UserError(f"There is no option trainer.{wrong[0]}. {suggest(wrong[0], known)}")
+    options = build_arguments(options, "trainer")
+    more = options.pop("callbacks", None) or []
+    callbacks = [*callbacks, *(more if isinstance(more, list) else [more])]
+    callbacks.sort(key=lambda each: isinstance(each, LastCheckpoint))  # it saves the others' state
     for name in ("max_steps", "val_check_interval", "log_every_n_steps"):
         options[name] = parse(PositiveInt, options[name], f"trainer.{name}")
     if options["precision"] == "auto":
         device = choose_device("cpu" if options["accelerator"] == "cpu" else "auto")
         options["precision"] = _LIGHTNING_PRECISION[choose_dtype("auto", device)]
-    progress = Progress(options["log_every_n_steps"], options.pop("enable_progress_bar"))
+    own_bar = any(isinstance(each, ProgressBar) for each in callbacks)
+    progress = Progress(
+        options["log_every_n_steps"], options.pop("enable_progress_bar") and not own_bar
+    )
+    health = UnitHealth(options["log_every_n_steps"])
     fixed: dict[str, Any] = {
         "max_epochs": -1,
         "check_val_every_n_epoch": None,
         "num_sanity_val_steps": 0,
         "use_distributed_sampler": False,
         "inference_mode": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
+        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
+        "enable_progress_bar": own_bar,
         "enable_model_summary": False,
         "logger": False,
     }
     try:
         limits = [TimeLimit(limit)] if (limit := options.pop("max_time")) else []
-        if Trainer(**(fixed | options)).world_size > 1:  # a fixed earlier stage has no gradients
+        # A fixed earlier stage has no gradients.
+        if Trainer(**(fixed | options)).world_size > 1:
             fixed["strategy"] = "ddp_find_unused_parameters_true"
-        return Trainer(**(fixed | options), callbacks=[progress, *limits, *callbacks])
+        return Trainer(**(fixed | options), callbacks=[progress, health, *limits, *callbacks])
     except Exception as error:  # Lightning refuses options with several types of error
         raise UserError(f"trainer: {error}") from error

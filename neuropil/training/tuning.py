@@ -22,7 +22,7 @@ from neuropil.evaluation.scoring import (
 )
 from neuropil.hardware import choose_device
 from neuropil.inference.adapting import adapt_scale
-from neuropil.models.dense import DenseModel
+from neuropil.models.protocols import GivesAffinities, supports
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.atomic import new_file
 from neuropil.volumes.survey import warn_of_flaws
@@ -74,7 +74,7 @@ def tune_checkpoint(config: Mapping[str, Any]) -> None:
         return error_of(scores, job.criterion), model.settings
 
     given, starts = model.settings, {"Tuned": model.settings}
-    if isinstance(model, DenseModel):
+    if supports(model, GivesAffinities):
         if given.sections:
             raise UserError("tune searches the 3D decoders. Leave out sections.")
         model.check_decoders(*job.decoders)
@@ -85,7 +85,7 @@ def tune_checkpoint(config: Mapping[str, Any]) -> None:
             tune(model, stacks, job.criterion)
             tried.append(judged(title))
     _, best = min(tried, key=lambda each: each[0])
-    if isinstance(model, DenseModel):
+    if supports(model, GivesAffinities):
         best = replace(best, thresholds=given.thresholds | best.thresholds)
     model.settings, stored = best, read_checkpoint(job.checkpoint)
     save_model(model, output, stored["neuropil"]["config"], stored["global_step"])

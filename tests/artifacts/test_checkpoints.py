@@ -6,9 +6,10 @@ import pytest
 import torch
 from rig import TINY_PHANTOM, refusal, run
 
-from neuropil.artifacts.checkpoints import SHIPPED, load_model, read_checkpoint
+from neuropil.artifacts.checkpoints import load_model, read_checkpoint
 from neuropil.errors import UserError
 from neuropil.volumes import open_volume
+from neuropil.weights import SHIPPED
 
 OWN_FAMILY = """
 from dataclasses import dataclass

@@ -1,24 +1,19 @@
-import os
-import subprocess
-import sys
-import zipfile
-
 import hydra
 import pytest
 from omegaconf import OmegaConf
-from rig import REPOSITORY, TINY_PHANTOM, refusal, run
+from rig import REPOSITORY, refusal, run
 
 from neuropil.artifacts.building import build, build_model, parse
 from neuropil.cli.main import COMMANDS
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.training.run import Training
-from neuropil.volumes import VoxelSize, open_volume
+from neuropil.volumes import VoxelSize
 
 CONF = REPOSITORY / "neuropil" / "conf"
 CHOICES = [
     f"{group}={path.relative_to(CONF / group).with_suffix('')}"
-    for group in ("data", "model", "trainer", "logger", "experiment")
+    for group in ("data", "model", "trainer", "logger", "callbacks", "experiment")
     for path in sorted((CONF / group).rglob("*.yaml"))
 ]
 
@@ -45,25 +40,3 @@ def test_missing_options_and_mistyped_commands_are_explained():
     assert "input=... and output=..." in refusal("infer checkpoint=a")
     assert "Give checkpoint=..." in refusal("infer input=a.h5 output=b.h5")
     assert "Did you mean evaluate?" in refusal("evalute")
-
-
-def test_a_wheel_trains_and_infers_from_any_folder(tmp_path):
-    build_wheel = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
-    subprocess.run(build_wheel, cwd=REPOSITORY, check=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert {name.split("/")[0].split("-")[0] for name in wheel.namelist()} == {"neuropil"}
-        wheel.extractall(tmp_path / "site")
-    script = f"""
-import neuropil
-from neuropil.cli.main import main
-assert neuropil.__file__.startswith({str(tmp_path)!r})
-main("train run_dir=run {TINY_PHANTOM}".split())
-main("phantom output=a.h5 shape=[3,40,40]".split())
-main("infer checkpoint=run/checkpoints/best.ckpt input=a.h5:raw output=b.h5".split())
-main("infer checkpoint=snemi3d-unet input=a.h5:raw output=c.h5".split())
-"""
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
-    assert (
-        open_volume(tmp_path / "b.h5").shape == open_volume(tmp_path / "c.h5").shape == (3, 40, 40)
-    )

@@ -7,7 +7,7 @@ from rig import REPOSITORY, refusal, run
 
 from neuropil.artifacts.building import build_model
 from neuropil.artifacts.checkpoints import load_model, save_model
-from neuropil.cli.options import read_group
+from neuropil.conf.composing import read_group
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.models.boundary.layers import DESIGNS, STREAM, Convolution, MaxFilter
 from neuropil.models.segmenter import Block

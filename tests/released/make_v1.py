@@ -33,7 +33,7 @@ from skimage.segmentation import find_boundaries
 
 import neuropil
 from neuropil.cli.main import COMMANDS, main
-from neuropil.cli.options import read_group
+from neuropil.conf.composing import read_group
 from neuropil.datamodules.phantom import generate_tissue
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.pipeline import callbacks

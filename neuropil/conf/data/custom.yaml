@@ -11,3 +11,6 @@ validation_share: 0.2
 validation_image: null
 validation_labels: null
 validation_mask: null
+test_image: null
+test_labels: null
+test_mask: null

@@ -4,12 +4,15 @@ defaults:
 
 _target_: neuropil.models.cconvlstm.module.RecurrentTracker
 architecture:
+  network: null  # a part, in place of ours; docs/own-parts.md
   variant: stc                  # or st, stl, stn
   encoder: light                # or resnet50
   widths: [24, 24, 16, 16, 8]   # of the cells, from the coarsest
   slots: 4                      # objects in a group
   window: 64                    # pixels that the decoder sees
 recipe:
+  loss: null
+  scheduler: null
   patch: null                   # by default [4, window + 64, window + 64]
   batch_size: 4
   teacher_share: 0.25           # of the steps are given the true previous masks

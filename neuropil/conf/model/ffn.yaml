@@ -1,11 +1,14 @@
 _target_: neuropil.models.ffn.module.FFN
 architecture:
+  network: null  # a part, in place of ours; docs/own-parts.md
   depth: 9         # modules of two convolutions
   width: 32
   fov: null        # by default [17,33,33], or [33,33,33] if the voxels are nearly cubes
   deltas: null     # by default a quarter of that
   pad_value: 0.05
 recipe:
+  loss: null
+  scheduler: null
   policy: fixed    # or face_maxima
   batch_size: 4
   optimizer: adamw

@@ -1,14 +1,21 @@
 _target_: neuropil.models.ffn.fast.module.FastFFN
 architecture:
+  network: null  # a part, in place of ours; docs/own-parts.md
   image_widths: [32, 48, 64]
   mask_widths: [16, 32, 48]
   isotropic: null  # by default, if the voxels are nearly cubes
   fov: null        # by default [40,40,40], or [9,40,40] with thick sections
   deltas: null     # by default 0.3 of that
+  target: mask     # names the object to extend; or centre, of the field
 recipe:
+  loss: null
+  scheduler: null
   patch: null      # by default the field of view and a move to each side
-  objects: 6       # floods in each patch
-  moves: 3         # steps of each flood
+  objects: 4       # floods in each patch
+  moves: 6         # steps of each flood
+  own_moves: true  # floods move where their mask goes, also where it is wrong
+  stray_share: 0.25  # of the later steps are centred just inside a neighbour
+  initial_weights: null  # a fast FFN, or a U-Net with fold=2
   freeze_norm: 0.4  # share of the steps after which batch norm is fixed
   batch_size: 1
   optimizer: adamw
@@ -30,5 +37,7 @@ settings:
   agglomerate: false
   agglomeration_radius: null
   fill: auto  # unless seeds are given
+  fill_by: watershed  # or distance
+  section_seeds: false
   batch: null
   skip_settled: 0.0

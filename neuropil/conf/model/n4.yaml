@@ -5,4 +5,4 @@ defaults:
 architecture:
   design: n4
 recipe:
-  learning_rate: 0.003  # its tanh units learn less at the other nets' rate
+  learning_rate: 0.003

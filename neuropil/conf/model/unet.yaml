@@ -4,11 +4,14 @@ defaults:
 
 _target_: neuropil.models.unet.module.AffinityUNet
 architecture:
+  network: null  # a part, in place of ours; docs/own-parts.md
   widths: [16, 32, 64, 96]
   isotropic: null     # pool along z too; by default, if the voxels are nearly cubes
   long_offsets: null
   fold: 1             # the first level works on squares of this many pixels a side
 recipe:
+  loss: null
+  scheduler: null
   patch: null         # by default [8,96,96], or [40,40,40] if isotropic
   batch_size: 2
   optimizer: adamw

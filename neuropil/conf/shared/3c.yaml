@@ -1,9 +1,12 @@
 # The options of both 3C networks.
 _target_: neuropil.models.cross_classification.module.CrossClassification
 architecture:
+  network: null  # a part, in place of ours; docs/own-parts.md
   alphabet: 4  # colours
   window: 2    # seeds are carried this many sections each way
 recipe:
+  loss: null
+  scheduler: null
   patch: null      # by default [2 x window + 1, 96, 96]
   batch_size: 3
   colourings: 1    # of each patch

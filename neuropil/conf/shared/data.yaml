@@ -4,6 +4,7 @@ mean: null     # with std, fixed grey values; by default each section is standar
 std: null
 workers: null  # loader processes; by default none on a CPU, and up to 8 beside a GPU
 memory_gb: 4   # for the training stacks; larger ones are read a few tiles at a time
+transforms: []  # parts that are called as transform(patch, rng), after the augmentation
 augmentation:
   flip: true
   transpose: true    # only axes of equal resolution

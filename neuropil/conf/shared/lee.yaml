@@ -1,6 +1,8 @@
 # How Lee et al. 2015 trained each network, but for its output patch.
 batch_size: 1
 stride: 1
+dense_share: 0.0
+border: thick
 initialisation: paper
 optimizer: sgd
 learning_rate: 0.01

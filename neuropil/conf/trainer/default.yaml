@@ -1,4 +1,4 @@
-# Arguments of Lightning's Trainer. Add any other as +trainer.name=value.
+# Arguments of Lightning's Trainer. Any other may be given too, as trainer.name=value.
 max_steps: 2000
 max_time: null           # "DD:HH:MM:SS", for each command; resume=true carries on
 val_check_interval: 500  # batches; the last step is always validated

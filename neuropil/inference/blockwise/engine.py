@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from neuropil.errors import UserError
+from neuropil.models.protocols import streams
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Box
 
@@ -39,7 +40,7 @@ class Engine:
             return True
         voxels = np.prod(region.shape, dtype=float)
         needed = voxels * (16 + 160 / model.preprocessing.downscale**2)  # bytes, as the U-Net takes
-        if model.streams or needed < 1e9:
+        if streams(model) or needed < 1e9:
             return False
         from distributed.system import MEMORY_LIMIT  # it knows of a job's or container's limit
 

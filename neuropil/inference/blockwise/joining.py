@@ -14,6 +14,7 @@ from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.watershed import supervoxels
 from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.dense import DenseModel
+from neuropil.models.protocols import GivesAffinities, SetsContainment, supports
 from neuropil.models.segmenter import Block, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.graph import numbered
@@ -56,7 +57,7 @@ class Joining(ABC):
 
 
 def _has_graph(model: Segmenter) -> TypeGuard[DenseModel]:
-    if not isinstance(model, DenseModel) or model.settings.sections:
+    if not supports(model, GivesAffinities) or model.settings.sections:
         return False
     return model.settings.decoder in ("mean", "quantile", "multicut")
 
@@ -156,9 +157,8 @@ class ByAgreement(Joining):
         a, b = before[f"stop{axis}"], after[f"start{axis}"]
         first, second, shared = count_overlaps(b, a).astype(np.int64).T
         sizes = np.bincount(first, shared)[first], np.bincount(second, shared)[second]
-        enough = np.minimum(
-            _MATCH * np.maximum(*sizes), self.model.containment * np.minimum(*sizes)
-        )
+        containment = self.model.containment if supports(self.model, SetsContainment) else _MATCH
+        enough = np.minimum(_MATCH * np.maximum(*sizes), containment * np.minimum(*sizes))
         agree = (shared > enough) & (shared >= _LEAST_SHARED)
         return {"edges": np.stack([first, second], axis=1)[agree & (first != 0) & (second != 0)]}
 

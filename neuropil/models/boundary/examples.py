@@ -1,7 +1,7 @@
 """Output patches: the labels in the middle of a larger piece of image."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from neuropil.losses.affinity import affinity_targets
 from neuropil.metrics.borders import border_pixels
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import paired_slices
-from neuropil.volumes.graph import numbered
+from neuropil.volumes.graph import NEAREST, numbered
 
 INTERIOR: Shape = (0, 0, 0)
 """Among the offsets of a network's outputs, this one stands for the map of cell interiors."""
@@ -41,19 +41,38 @@ def thin_borders(labels: np.ndarray) -> np.ndarray:
     return border
 
 
-def output_patch(patch: Patch, margin: Shape, offsets: Sequence[Shape], border: Border) -> Example:
+def output_offsets(affinities: bool, z_affinity: bool) -> tuple[Shape, ...]:
+    """Give the offset that each channel of a boundary net's logits stands for."""
+    return NEAREST if affinities else (INTERIOR, NEAREST[0]) if z_affinity else (INTERIOR,)
+
+
+def output_patch(
+    patch: Patch,
+    margin: Shape,
+    stride: int,
+    affinities: bool,
+    z_affinity: bool = False,
+    border: Border = "thick",
+) -> Example:
     """Make the inputs of a patch, and the targets of all but its `margin`.
 
     `targets` has a channel for each offset, and is true inside cells or on edges within them.
     """
     output = Box.of(patch.image.shape).grow(np.negative(margin))
+    offsets = output_offsets(affinities, z_affinity)
     targets, known = affinity_targets(patch.labels, patch.mask, offsets)
     if INTERIOR in offsets:
         borders = thin_borders if border == "thin" else border_pixels
         targets[offsets.index(INTERIOR)] = ~borders(patch.labels)
     labels = patch.labels.astype(np.int64)
-    truth = {"targets": targets, "known": known, "labels": labels, "mask": patch.mask}
+    truth: dict[str, Any] = {
+        "targets": targets,
+        "known": known,
+        "labels": labels,
+        "mask": patch.mask,
+    }
     inputs = [patch.image] if patch.cue is None else [patch.image, patch.cue]
     return {"inputs": np.stack(inputs)} | {
-        name: array[..., *output.slices].copy() for name, array in truth.items()
+        name: array[..., *output.slices][..., ::stride, ::stride].copy()
+        for name, array in truth.items()
     }

@@ -1,7 +1,7 @@
 """A boundary network as a model that trains and segments, alone or after an earlier one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Literal
 
@@ -9,23 +9,29 @@ import numpy as np
 import torch
 from pydantic import Field
 from scipy import ndimage
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
-from tqdm import tqdm
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.boundaries import BoundaryAffinities
 from neuropil.errors import UserError
-from neuropil.losses.affinity import masked_cross_entropy
-from neuropil.losses.rebalanced import rebalanced_cross_entropy
-from neuropil.models.boundary.examples import INTERIOR, Border, output_centres, output_patch
-from neuropil.models.boundary.layers import DESIGNS, Design
-from neuropil.models.boundary.network import DenseNetwork, Initialisation
+from neuropil.losses import CrossEntropy, RebalancedCrossEntropy
+from neuropil.models.boundary.examples import (
+    INTERIOR,
+    Border,
+    output_centres,
+    output_offsets,
+    output_patch,
+)
+from neuropil.models.boundary.layers import DESIGNS, Design, field_of_view
+from neuropil.models.boundary.network import CroppedNetwork, DenseNetwork, Initialisation
 from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, ExportSpec
-from neuropil.models.recipe import Share
+from neuropil.models.protocols import ShowsFeatures, supports
+from neuropil.models.recipe import NetworkChoice, Share
 from neuropil.models.segmenter import Block
+from neuropil.networks.tiling import predict_tiled
 from neuropil.networks.tta import average_over_views
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
@@ -34,7 +40,9 @@ _SHOWN = ("conv2a", "conv3b", "conv2", "conv4")  # the first two are those of th
 
 
 @dataclass(frozen=True)
-class BoundaryArchitecture:
+class BoundaryArchitecture(NetworkChoice):
+    """Which of the paper's networks to build. A user's `network` gets that one's field of view."""
+
     design: Design
     output: Literal["boundaries", "affinities"] = "boundaries"
     recursive: bool = False
@@ -70,6 +78,10 @@ class BoundarySettings(DenseSettings):
 
 
 class BoundaryNet(DenseModel):
+    """N4, VD2D or VD2D3D (Lee et al. 2015), by the `design` of its architecture."""
+
+    config_name = "{}"
+    network: DenseNetwork | CroppedNetwork
     offsets = NEAREST
     seed_thresholds = (0.5, 0.7, 0.85)
     recipe: BoundaryRecipe
@@ -91,13 +103,19 @@ class BoundaryNet(DenseModel):
             raise UserError("A recursive net needs model.earlier. Give one, or recursive=false.")
         self.check_decoders(settings.decoder, *settings.thresholds)
         self.gives_affinities = architecture.output == "affinities"
-        self.outputs = (INTERIOR, NEAREST[0]) if architecture.z_affinity else (INTERIOR,)
-        if self.gives_affinities:
-            self.outputs = NEAREST
+        self.outputs = output_offsets(self.gives_affinities, architecture.z_affinity)
         layers = DESIGNS[architecture.design]
-        outputs = len(self.outputs) + (INTERIOR in self.outputs)  # the paper's softmax takes two
-        self.network = DenseNetwork(layers, outputs, architecture.recursive, recipe.dropout)
-        self.network.initialise(recipe.initialisation)
+        if architecture.network is None:
+            outputs = len(self.outputs) + (
+                INTERIOR in self.outputs
+            )  # the paper's softmax takes two
+            self.network = DenseNetwork(layers, outputs, architecture.recursive, recipe.dropout)
+            self.network.initialise(recipe.initialisation)
+        else:
+            channels = 1 + architecture.recursive, len(self.outputs)
+            self.network = CroppedNetwork(architecture.network, *channels, architecture.multiple)
+            self.network.field_of_view = field_of_view(layers)
+            self.architecture = replace(architecture, multiple=self.network.multiple)
         self.margin = as_shape(n // 2 for n in self.network.field_of_view)
 
     @property
@@ -117,8 +135,13 @@ class BoundaryNet(DenseModel):
         return as_shape(np.abs(self.outputs).max(axis=0) * self.settings.tta)
 
     def start_from_earlier(self) -> None:
-        if isinstance(self.earlier, BoundaryNet):
-            self.network.copy_from(self.earlier.network)
+        """Take over the layers that the earlier stage has too."""
+        earlier = getattr(self.earlier, "network", None)
+        if isinstance(self.network, DenseNetwork) and isinstance(earlier, DenseNetwork):
+            self.network.copy_from(earlier)
+
+    def default_loss(self) -> nn.Module:
+        return RebalancedCrossEntropy() if self.recipe.rebalance else CrossEntropy()
 
     def patch_request(self) -> PatchRequest:
         recipe, output = self.recipe, self.recipe.patch or (1, 100, 100)
@@ -127,10 +150,18 @@ class BoundaryNet(DenseModel):
                 "MALIS needs model=vd2d3d model.architecture.output=affinities "
                 "model.recipe.stride=1."
             )
+        targets = partial(
+            output_patch,
+            margin=self.margin,
+            stride=1,
+            affinities=self.gives_affinities,
+            z_affinity=self.architecture.z_affinity,
+            border=recipe.border,
+        )
         return PatchRequest(
             Box.of(output).grow(self.margin).shape,
             recipe.batch_size,
-            partial(output_patch, margin=self.margin, offsets=self.outputs, border=recipe.border),
+            targets,
             partial(output_centres, output=output),
             self.earlier.training_cue if self.earlier and self.architecture.recursive else None,
         )
@@ -140,20 +171,25 @@ class BoundaryNet(DenseModel):
         assert self.earlier is not None
         return 1 - 2 * self.earlier.boundaries(Block(image, box))
 
+    def forward(self, inputs: Tensor, stride: int = 1) -> Tensor:
+        """Give the logits (n, output, z, y, x), smaller by `margin` on each side.
+
+        `inputs` are (n, 1, z, y, x), with the earlier stage's map as a second channel if the net is
+        recursive. The interior's logit is the difference of the two that enter the paper's softmax.
+        """
+        return self._logits(inputs, stride)
+
     def _logits(self, inputs: Tensor, stride: int = 1) -> Tensor:
-        """Of affinities, or of the interior: a softmax of two is their difference's sigmoid."""
         outputs = self.network(inputs, stride).float()
-        if self.gives_affinities:
+        if outputs.shape[1] == len(self.outputs):
             return outputs
         return torch.cat([outputs[:, :1] - outputs[:, 1:2], outputs[:, 2:]], dim=1)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        dense = self.global_step >= (1 - self.recipe.dense_share) * self.trainer.max_steps
-        stride = 1 if dense else self.recipe.stride
-        logits = self._logits(batch["inputs"], stride)
+        stride = 1 if self.progress >= 1 - self.recipe.dense_share else self.recipe.stride
+        logits = self(batch["inputs"], stride)
         targets, known = (batch[name][..., ::stride, ::stride] for name in ("targets", "known"))
-        entropy = rebalanced_cross_entropy if self.recipe.rebalance else masked_cross_entropy
-        loss = entropy(logits, targets, known)
+        loss = self.loss_of(logits, targets, known)
         return self.recipe.with_malis(loss, logits, batch)
 
     def _inputs(self, block: Block) -> np.ndarray:
@@ -169,23 +205,12 @@ class BoundaryNet(DenseModel):
         """(channel, z, y, x) in the core."""
         reach, sigma = self._smoothing_reach, self.settings.smoothing
         outer = block.core.grow(reach).grow(self._overlap) & Box.of(block.image.shape)
-        values = self._in_tiles(Block(block.image, outer))
+        inputs = self._inputs(Block(block.image, outer))
+        tile = self.settings.tile or ((20, 256, 256) if self.margin[0] else (1, 512, 512))
+        values = predict_tiled(self._in_tile, inputs, tile, self._overlap, shrink=self.margin)
         if sigma:
             values = ndimage.gaussian_filter(values, sigma, radius=reach[1], axes=(2, 3))
         return np.ascontiguousarray(values[:, *block.core.relative_to(outer).slices])
-
-    def _in_tiles(self, block: Block) -> np.ndarray:
-        """Nothing is padded, so tiles join exactly."""
-        inputs, whole = self._inputs(block), Box.of(block.core.shape)
-        limits = self.settings.tile or ((20, 256, 256) if self.margin[0] else (1, 512, 512))
-        tiles = list(whole.even_blocks(limits))
-        output = np.empty((len(self.outputs), *whole.shape), np.float32)
-        for tile in tqdm(tiles, "Tiles", leave=False, disable=None):
-            wider = tile.grow(self._overlap) & whole
-            seen = Box.of(wider.grow(self.margin).shape, wider.start)
-            values = self._in_tile(inputs[:, *seen.slices])
-            output[:, *tile.slices] = values[:, *tile.relative_to(wider).slices]
-        return output
 
     def _in_tile(self, inputs: np.ndarray) -> np.ndarray:
         def predict(view: np.ndarray) -> np.ndarray:
@@ -226,7 +251,7 @@ class BoundaryNet(DenseModel):
             if first:
                 inner = image[..., *(slice(n, -n or None) for n in first.margin)]
                 image = torch.cat([inner, 1 - 2 * first.function(image)], dim=1)
-            values = self._logits(image)[:, : len(kernel)].sigmoid()
+            values = self(image)[:, : len(kernel)].sigmoid()
             values = functional.conv3d(values, kernel, groups=len(kernel))
             return values if self.gives_affinities else 1 - values
 
@@ -236,12 +261,13 @@ class BoundaryNet(DenseModel):
     def feature_maps(self, block: Block) -> dict[str, np.ndarray]:
         section = Box.of((1, *block.core.shape[1:]), block.core.start)
         inputs = torch.from_numpy(self._inputs(Block(block.image, section))).to(self.device)
-        shown = {}
-        for name, features in self.network.feature_maps(inputs[None]):
+        shown, network = {}, self.network
+        layers = network.feature_maps(inputs[None]) if isinstance(network, DenseNetwork) else ()
+        for name, features in layers:
             if name in _SHOWN:
                 excess = np.subtract(features.shape[2:], section.shape)
                 middle = Box.of(section.shape, excess // 2)
                 maps = features[0][:, *middle.slices][:, 0].float().cpu().numpy()
                 shown[f"{self.architecture.design.upper()} {name}"] = maps
-        earlier = self.earlier.feature_maps(block) if self.earlier else {}
+        earlier = self.earlier.feature_maps(block) if supports(self.earlier, ShowsFeatures) else {}
         return {f"{name}, a stage earlier": maps for name, maps in earlier.items()} | shown

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from neuropil.models.boundary.layers import STREAM, Convolution, Layers, MaxFilter, field_of_view
+from neuropil.networks.any_shape import AnyShape
 from neuropil.networks.convolution import Conv3d
 from neuropil.volumes import Shape
 
@@ -88,6 +89,16 @@ class DenseNetwork(nn.Module):
                 features = max_filter(features, layer.window, dilation)
                 dilation *= 2
             yield name, features
+
+
+class CroppedNetwork(AnyShape):
+    """A user's network in the place of a `DenseNetwork`: its output loses the same margin."""
+
+    field_of_view: Shape
+
+    def forward(self, inputs: Tensor, stride: int = 1) -> Tensor:
+        inner = (slice(n // 2, -(n // 2) or None) for n in self.field_of_view)
+        return super().forward(inputs)[..., *inner][..., ::stride, ::stride]
 
 
 def max_filter(features: Tensor, window: Shape, dilation: int) -> Tensor:

@@ -1,9 +1,13 @@
 """The ResNet that sees each section at five scales (the paper's section 2.3)."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor, nn
+from torch.nn import functional
+
+from neuropil.networks.any_shape import AnyShape
+from neuropil.volumes import Shape
 
 STRIDE = 32
 """Of the coarsest features."""
@@ -61,3 +65,17 @@ class ResNet(nn.Module):
         for index, stage in enumerate(self.stages):
             features.append(stage(features[-1] if index else self.pool(features[0])))
         return features
+
+
+class OwnEncoder(nn.Module):
+    """A user's network in the place of a `ResNet`: its 16 maps of a section, at each stride."""
+
+    widths = (16,) * 5
+
+    def __init__(self, part: Any, multiple: Shape | None) -> None:
+        super().__init__()
+        self.network = AnyShape(part, 2, self.widths[0], multiple)
+
+    def forward(self, sections: Tensor) -> list[Tensor]:
+        features = self.network(sections[:, :, None])[:, :, 0]
+        return [functional.avg_pool2d(features, 2**level) for level in range(1, 6)]

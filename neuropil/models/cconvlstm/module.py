@@ -10,15 +10,14 @@ from typing import Annotated, Any, get_args
 import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
-from pytorch_lightning.utilities.types import OptimizerLRScheduler
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.decoders import search_threshold
 from neuropil.errors import UserError
-from neuropil.losses.soft_iou import matched_soft_iou
-from neuropil.models.cconvlstm.encoder import STRIDE, EncoderName, ResNet
+from neuropil.losses import MatchedSoftIoU
+from neuropil.models.cconvlstm.encoder import STRIDE, EncoderName, OwnEncoder, ResNet
 from neuropil.models.cconvlstm.examples import clip_example
 from neuropil.models.cconvlstm.identities import identify, with_given
 from neuropil.models.cconvlstm.imagenet import load_imagenet
@@ -26,7 +25,7 @@ from neuropil.models.cconvlstm.network import Pyramid, Tracker, Variant, crop
 from neuropil.models.cconvlstm.settings import Outlines, TrackingSettings
 from neuropil.models.cconvlstm.tracking import Corner, Follow, Tracks, Windows, track
 from neuropil.models.dense import DenseModel
-from neuropil.models.recipe import Recipe, Share
+from neuropil.models.recipe import NetworkChoice, Recipe, Share
 from neuropil.models.seeds import CORE, ORPHAN_VOXELS, given_seeds, regions_of, tune_cut
 from neuropil.models.segmenter import Block, ScoreFn, Segmentation, Segmenter
 from neuropil.volumes import Shape
@@ -35,7 +34,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class TrackerArchitecture:
+class TrackerArchitecture(NetworkChoice):
+    """What the tracker's weights depend on. A user's `network` replaces the encoder."""
+
     variant: Variant = "stc"
     encoder: EncoderName = "light"
     widths: Annotated[tuple[PositiveInt, ...], Field(min_length=5, max_length=5)] = (
@@ -54,6 +55,8 @@ class TrackerArchitecture:
 
 @dataclass(frozen=True, kw_only=True)
 class TrackerRecipe(Recipe):
+    """How the tracker is trained. A user's `loss` gets the objects of a group as channels."""
+
     teacher_share: Share = 0.25
     """Of the steps, the first ones, in which the previous masks are the true ones."""
     cross_entropy: NonNegativeFloat = 1.0
@@ -62,6 +65,9 @@ class TrackerRecipe(Recipe):
 
 
 class RecurrentTracker(Segmenter):
+    """The tracker of Gonda et al. 2021, which follows masks through sections with CConvLSTMs."""
+
+    config_name = "cconvlstm"
     architecture: TrackerArchitecture
     recipe: TrackerRecipe
     settings: TrackingSettings
@@ -76,7 +82,12 @@ class RecurrentTracker(Segmenter):
         earlier: DenseModel,
     ) -> None:
         super().__init__(preprocessing, architecture, recipe, settings, earlier)
-        encoder = ResNet.named(architecture.encoder)
+        encoder: ResNet | OwnEncoder
+        if architecture.network is None:
+            encoder = ResNet.named(architecture.encoder)
+        else:
+            encoder = OwnEncoder(architecture.network, architecture.multiple)
+            self.architecture = replace(architecture, multiple=encoder.network.multiple)
         self.network = Tracker(encoder, architecture.widths, architecture.variant)
         self.windows = Windows(architecture.window, architecture.slots)
 
@@ -84,19 +95,24 @@ class RecurrentTracker(Segmenter):
     def context(self) -> Shape:
         return self.earlier.context
 
-    def initialise(self) -> None:
-        if source := self.recipe.encoder_weights:
-            if self.architecture.encoder != "resnet50":
-                raise UserError("encoder_weights needs model.architecture.encoder=resnet50.")
-            load_imagenet(self.network.encoder, source)
+    def default_loss(self) -> nn.Module:
+        return MatchedSoftIoU(self.recipe.cross_entropy)
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        self.earlier.requires_grad_(False)
+    def initialise(self) -> None:
+        """Load the recipe's `encoder_weights`."""
+        if source := self.recipe.encoder_weights:
+            encoder = self.network.encoder
+            if self.architecture.encoder != "resnet50" or not isinstance(encoder, ResNet):
+                raise UserError("encoder_weights needs model.architecture.encoder=resnet50.")
+            load_imagenet(encoder, source)
+
+    def trained_parameters(self) -> list[Any]:
+        """Give the encoder a group of its own, for its learning rate."""
         encoder = list(self.network.encoder.parameters())
-        rest = [p for name, p in self.network.named_parameters() if not name.startswith("encoder.")]
-        rate = self.recipe.encoder_learning_rate or self.recipe.learning_rate
-        groups: list[dict[str, Any]] = [{"params": rest}, {"params": encoder, "lr": rate}]
-        return self.recipe.optimizers(groups, self.trainer.max_steps)
+        in_encoder = set(encoder)
+        rest = [each for each in super().trained_parameters() if each not in in_encoder]
+        rate = self.recipe.encoder_learning_rate
+        return [{"params": rest}, {"params": encoder} | ({"lr": rate} if rate else {})]
 
     def patch_request(self) -> PatchRequest:
         window, slots = self.windows.width, self.windows.slots
@@ -109,14 +125,27 @@ class RecurrentTracker(Segmenter):
         example = partial(clip_example, window=window, slots=slots)
         return PatchRequest(shape, self.recipe.batch_size, example, cue=self.earlier.training_cue)
 
-    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        sections, truth, width = batch["sections"], batch["truth"], self.windows.width
+    def forward(self, sections: Tensor, reference: Tensor, truth: Tensor | None = None) -> Tensor:
+        """Follow masks through a clip.
+
+        Args:
+            sections: (n, section, 2, y, x), the image and the interior from -1 to 1.
+            reference: (n, slot, window, window), the masks in the middle of the first section.
+            truth: if given, each section is shown these masks of the one before, not its own.
+
+        Returns:
+            Logits (n, slot, section, window, window).
+        """
+        width = self.windows.width
         corner = [(length - width) // 2 for length in sections.shape[-2:]]
         levels = crop(self.network.encode(sections.transpose(0, 1).flatten(0, 1)), [corner], width)
         clip = list(zip(*(level.split(len(sections)) for level in levels), strict=True))
-        taught = self.global_step < self.recipe.teacher_share * self.trainer.max_steps
-        logits = self.network(clip, batch["reference"], truth if taught else None)
-        return matched_soft_iou(logits, truth, batch["known"], self.recipe.cross_entropy)
+        return self.network(clip, reference, truth)
+
+    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        truth, taught = batch["truth"], self.progress < self.recipe.teacher_share
+        logits = self(batch["sections"], batch["reference"], truth if taught else None)
+        return self.loss_of(logits, truth, batch["known"][:, None])
 
     def follower(self, image: np.ndarray, borders: np.ndarray) -> Follow:
         """The network on these sections. Each is encoded once in a sweep, for all its objects."""

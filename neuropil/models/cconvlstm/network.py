@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from neuropil.models.cconvlstm.cells import CConvLSTM, LSTMState
-from neuropil.models.cconvlstm.encoder import STRIDE, ResNet
+from neuropil.models.cconvlstm.encoder import STRIDE, OwnEncoder, ResNet
 
 Variant = Literal["st", "stl", "stn", "stc"]
 
@@ -24,7 +24,9 @@ class Tracker(nn.Module):
     (`st`) local consistency (`stl`), non-local consistency (`stn`) or both (`stc`).
     """
 
-    def __init__(self, encoder: ResNet, widths: Sequence[int], variant: Variant) -> None:
+    def __init__(
+        self, encoder: ResNet | OwnEncoder, widths: Sequence[int], variant: Variant
+    ) -> None:
         super().__init__()
         self.encoder, self.local = encoder, variant in ("stl", "stc")
         projected, below = (widths[0], *widths[:-1]), (0, *widths[:-1])
@@ -38,7 +40,9 @@ class Tracker(nn.Module):
         ]
         self.levels = nn.ModuleList(self.cells)
         self.head = nn.Conv2d(widths[-1], 4, 3, padding=1)  # for each pixel of a 2 x 2 cell
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        for module in self.modules():
+            if isinstance(module, nn.Conv2d):  # a user's encoder is 3D, and has no such layout
+                module.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def encode(self, sections: Tensor) -> Pyramid:
         """Compute the features shared by all objects, from image and borders (batch, 2, y, x)."""

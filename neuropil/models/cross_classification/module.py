@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 import numpy as np
 import torch
 from pydantic import Field, PositiveInt
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from neuropil.datamodules.preprocessing import Preprocessing
@@ -17,14 +17,20 @@ from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.decoders import search_threshold
 from neuropil.decoding.zlateski import connected_components
 from neuropil.errors import UserError
+from neuropil.losses import SoftmaxCrossEntropy
 from neuropil.models.cross_classification.examples import transfer_example
 from neuropil.models.cross_classification.linking import Links
-from neuropil.models.cross_classification.networks import Classifier, LstmUNet, Maxout
+from neuropil.models.cross_classification.networks import (
+    Classifier,
+    LstmUNet,
+    Maxout,
+    OwnClassifier,
+)
 from neuropil.models.cross_classification.settings import CrossSettings, Linkage
 from neuropil.models.cross_classification.streaming import Extension, track
 from neuropil.models.cross_classification.transfer import CrossClassifier, Transfer
 from neuropil.models.dense import DenseModel
-from neuropil.models.recipe import Recipe, Share
+from neuropil.models.recipe import NetworkChoice, Recipe, Share
 from neuropil.models.seeds import CORE, ORPHAN_VOXELS, given_seeds, regions_of, tune_cut
 from neuropil.models.segmenter import Block, ReadSlab, ScoreFn, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
@@ -34,7 +40,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class CrossArchitecture:
+class CrossArchitecture(NetworkChoice):
+    """Which classifier to build: one of the paper's two, or a user's `network`."""
+
     design: Literal["lstm_unet", "maxout"]
     alphabet: Annotated[int, Field(ge=2, le=16)] = 4
     window: PositiveInt = 2
@@ -47,6 +55,8 @@ class CrossArchitecture:
 
 @dataclass(frozen=True, kw_only=True)
 class CrossRecipe(Recipe):
+    """How 3C is trained. A user's `loss` gets the colours as channels, with one-hot targets."""
+
     colourings: PositiveInt = 1
     """Of each patch. They share its features."""
     raw_share: Share = 0.25
@@ -54,6 +64,9 @@ class CrossRecipe(Recipe):
 
 
 class CrossClassification(Segmenter):
+    """Cross-classification clustering, or 3C (Meirovitch et al. 2019)."""
+
+    config_name = "3c_{}"
     recipe: CrossRecipe
     settings: CrossSettings
     earlier: DenseModel
@@ -69,10 +82,20 @@ class CrossClassification(Segmenter):
     ) -> None:
         super().__init__(preprocessing, architecture, recipe, settings, earlier)
         self.alphabet, self.window = sizes = architecture.alphabet, architecture.window
-        if architecture.design == "maxout":
+        if architecture.network is not None:
+            self.network = own = OwnClassifier(*sizes, architecture.network, architecture.multiple)
+            self.architecture = replace(architecture, multiple=own.network.multiple)
+        elif architecture.design == "maxout":
             self.network = Maxout(*sizes, architecture.widths[0])
         else:
             self.network = LstmUNet(*sizes, architecture.image_widths, architecture.widths)
+
+    def forward(self, sections: Tensor, colourings: Tensor) -> Tensor:
+        """Give the colours' logits in the sections around the seeds; see `Classifier.forward`."""
+        return self.network(sections, colourings)
+
+    def default_loss(self) -> nn.Module:
+        return SoftmaxCrossEntropy()
 
     @property
     def context(self) -> Shape:
@@ -103,12 +126,12 @@ class CrossClassification(Segmenter):
             index = ids.flatten(1)[:, None].expand(-1, copies, -1)
             return palettes.gather(2, index).unflatten(2, ids.shape[1:])
 
-        logits, targets = self.network(batch["sections"], coloured(seeds)), batch["targets"]
-        errors = functional.cross_entropy(
-            logits.flatten(0, 3), coloured(targets).flatten(0, 3), reduction="none"
-        )
-        weights = batch["weights"][:, None].expand(-1, copies, -1, -1, -1, -1).flatten(0, 3)
-        return (errors * weights).sum() / weights.sum().clamp(min=1e-6)
+        # Colourings join the batch, and the sections on both sides stand along z.
+        logits = self(batch["sections"], coloured(seeds)).flatten(2, 3).flatten(0, 1)
+        colours = coloured(batch["targets"]).flatten(2, 3).flatten(0, 1)
+        targets = functional.one_hot(colours, self.alphabet + 1).movedim(-1, 1)
+        weights = batch["weights"].flatten(1, 2).repeat_interleave(copies, dim=0)
+        return self.loss_of(logits.transpose(1, 2), targets, weights[:, None])
 
     def transfer(self) -> Transfer:
         def classify(sections: np.ndarray, colourings: np.ndarray, sides: int) -> np.ndarray:

@@ -6,14 +6,17 @@ Each works in two parts. `encode` computes, once, all that does not depend on th
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from neuropil.networks.any_shape import AnyShape
 from neuropil.networks.convolution import Conv3d
 from neuropil.networks.lstm import lstm_step
 from neuropil.networks.residual_unet import ResidualUNet
+from neuropil.volumes import Shape
 
 _PLANAR, _SAME = (1, 3, 3), (0, 1, 1)
 
@@ -123,6 +126,29 @@ class Maxout(Classifier):
         for level, block in enumerate(self.blocks):
             x = functional.max_pool2d(_maxout(block(x)), 2, stride=1, dilation=2**level)
         return self.head(x).unflatten(1, (2, self.window, -1))[:, :sides]
+
+
+class OwnClassifier(Classifier):
+    """A user's network. It sees all 2W + 1 sections along z, and gives each pixel's colour.
+
+    Its input channels are the image, the border map, and the one-hot seeds of the middle section,
+    which are repeated in every section.
+    """
+
+    multiple = 1
+
+    def __init__(self, alphabet: int, window: int, part: Any, multiple: Shape | None) -> None:
+        super().__init__(alphabet, window)
+        self.network = AnyShape(part, 2 + alphabet, alphabet + 1, multiple)
+
+    def encode(self, sections: Tensor, sides: int) -> Tensor:
+        return sections.transpose(1, 2)
+
+    def classify(self, features: Tensor, seeds: Tensor, sides: int) -> Tensor:
+        repeated = seeds[:, :, None].expand(-1, -1, features.shape[2], -1, -1)
+        logits = self.network(torch.cat([features, repeated], dim=1)).transpose(1, 2)
+        after, before = logits[:, self.window + 1 :], logits[:, : self.window].flip(1)
+        return torch.stack([after, before][:sides], dim=1)
 
 
 def _maxout(x: Tensor) -> Tensor:

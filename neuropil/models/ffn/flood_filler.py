@@ -2,12 +2,15 @@
 
 import logging
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from neuropil.decoding.filling import nearest_segments
 from neuropil.errors import UserError
+from neuropil.hardware import autocast
 from neuropil.models.ffn.consensus import consensus
 from neuropil.models.ffn.flood import FloodContext, Predict
 from neuropil.models.ffn.movement import FieldOfView
@@ -79,6 +82,17 @@ class FloodFiller(Segmenter):
             predict, outer.shape, core, self.view, self.pad_value, settings, batch
         ), seeds
 
+    @contextmanager
+    def predicting(self) -> Iterator[None]:
+        """Compute in float32 unless told otherwise, since rounding changes where floods move."""
+        precision = 32 if self.precision == "auto" else self.precision
+        with super().predicting(), autocast(precision, self.device):
+            yield
+
+    def fill(self, context: FloodContext, labels: np.ndarray) -> np.ndarray:
+        """Give each unlabelled voxel of the core's labels (z, y, x) the nearest segment."""
+        return nearest_segments(labels, self.preprocessing.model_voxel_size)[0]
+
     def _given_seeds(self, block: Block) -> np.ndarray | None:
         """The user's points, as voxels of the block."""
         if self.settings.seeds is None:
@@ -103,7 +117,7 @@ class FloodFiller(Segmenter):
             labels = agglomerate(context, labels, voxel_size)
         labels = labels[context.core.slices]
         if settings.fills:
-            labels = nearest_segments(labels, voxel_size)[0]
+            labels = self.fill(context, labels)
         log.info("Flooded %d objects in %d network calls", len(flooded.objects), context.calls)
         return Segmentation(
             labels.astype(np.uint64), {"calls": context.call_map[context.core.slices]}

@@ -12,18 +12,17 @@ from torch.utils.data import default_collate
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.errors import UserError
-from neuropil.losses.affinity import masked_cross_entropy
 from neuropil.models.ffn.episode import Episode, Policy, example_shape
 from neuropil.models.ffn.examples import BalancedCentres, central_object
 from neuropil.models.ffn.flood import Flood, FloodContext, Predict
 from neuropil.models.ffn.flood_filler import FloodFiller
 from neuropil.models.ffn.int8 import Int8Stack, has_int8, recording_ranges
 from neuropil.models.ffn.movement import FieldOfView
-from neuropil.models.ffn.network import ResidualStack
+from neuropil.models.ffn.network import OwnNetwork, ResidualStack
 from neuropil.models.ffn.seeds import edge_peaks
-from neuropil.models.ffn.settings import FFNSettings
+from neuropil.models.ffn.settings import FFNSettings, logit
 from neuropil.models.ffn.winograd import WinogradStack, suits_winograd
-from neuropil.models.recipe import Recipe
+from neuropil.models.recipe import NetworkChoice, Recipe
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
 
@@ -32,8 +31,8 @@ _CALIBRATION_SEEDS, _CALIBRATION_STEPS = 8, 3
 
 
 @dataclass(frozen=True)
-class FFNArchitecture:
-    """What is left as None follows from the voxel size."""
+class FFNArchitecture(NetworkChoice):
+    """What an FFN's weights depend on. What is left as None follows from the voxel size."""
 
     depth: PositiveInt = 9
     """Modules of two convolutions."""
@@ -51,10 +50,16 @@ class FFNArchitecture:
 
 @dataclass(frozen=True, kw_only=True)
 class FFNRecipe(Recipe):
+    """How an FFN is trained. `policy` says where its field of view moves within an example."""
+
     policy: Policy = "fixed"
 
 
 class FFN(FloodFiller):
+    """The flood-filling network of Januszewski et al. 2016."""
+
+    config_name = "ffn"
+    network: ResidualStack | OwnNetwork
     recipe: FFNRecipe
     settings: FFNSettings
 
@@ -75,8 +80,24 @@ class FFN(FloodFiller):
             preprocessing, replace(architecture, fov=fov, deltas=deltas), recipe, settings
         )
         self.view, self.pad_value = FieldOfView(fov, deltas), architecture.pad_value
-        self.network = ResidualStack(architecture.depth, architecture.width)
+        if architecture.network is None:
+            self.network = ResidualStack(architecture.depth, architecture.width)
+        else:
+            self.network = OwnNetwork(architecture.network, architecture.multiple)
+            self.architecture = replace(self.architecture, multiple=self.network.network.multiple)
         self.episodes: dict[int, Episode] = {}
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Give new mask logits (n, 1, z, y, x) for an image and its mask logits (n, 2, z, y, x).
+
+        An image without a mask gets that of a flood's first step, from its centre.
+        """
+        if inputs.shape[1] == 2:
+            return self.network(*inputs.unbind(1))[:, None]
+        mask = torch.full_like(inputs[:, 0], logit(self.pad_value))
+        z, y, x = mask.shape[1:]
+        mask[:, z // 2, y // 2, x // 2] = logit(self.settings.seed_value)
+        return self.network(inputs[:, 0], mask)[:, None]
 
     def patch_request(self) -> PatchRequest:
         if self.recipe.patch:
@@ -101,7 +122,7 @@ class FFN(FloodFiller):
         for episode, new in zip(self.episodes.values(), logits.detach().cpu().numpy(), strict=True):
             episode.move_on(new)
         targets = torch.where(fields["inside"], 1 - _SOFTNESS, _SOFTNESS)
-        return masked_cross_entropy(logits, targets, fields["known"])
+        return self.loss_of(logits[:, None], targets[:, None], fields["known"][:, None])
 
     def encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
         if self.settings.int8 and not (self.device.type == "cpu" and has_int8()):
@@ -116,21 +137,26 @@ class FFN(FloodFiller):
             return predict
 
         predict = through(self.network)
-        if self.settings.int8:
+        if not isinstance(self.network, ResidualStack):
+            if self.settings.int8:
+                raise UserError("int8=true works only with the paper's network. Leave it out.")
+        elif self.settings.int8:
             scene = FloodContext(
                 predict, as_shape(image.shape), core, self.view, self.pad_value, self.settings
             )
             if usable := [seed for seed in seeds if seed in scene.positions]:
-                predict = through(self._calibrated(scene, usable))
+                predict = through(self._calibrated(self.network, scene, usable))
         elif self.settings.winograd and suits_winograd(self.network):
             predict = through(WinogradStack(self.network, self.view.size))
         return predict, seeds
 
-    def _calibrated(self, scene: FloodContext, seeds: list[Shape]) -> Int8Stack:
+    def _calibrated(
+        self, network: ResidualStack, scene: FloodContext, seeds: list[Shape]
+    ) -> Int8Stack:
         """Short floods from all over the image show how large each channel gets."""
-        with recording_ranges(self.network) as ranges:
+        with recording_ranges(network) as ranges:
             for seed in seeds[:: -(len(seeds) // -_CALIBRATION_SEEDS)]:
                 flood = Flood(scene, seed, lambda _: True)
                 while len(flood.path) < _CALIBRATION_STEPS and flood.next_position():
                     scene.advance([flood])
-        return Int8Stack(self.network, ranges)
+        return Int8Stack(network, ranges)

@@ -1,9 +1,13 @@
 """The residual stack (section 3.1)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from neuropil.networks.any_shape import AnyShape
 from neuropil.networks.convolution import Conv3d
+from neuropil.volumes import Shape
 
 
 class Module(nn.Module):
@@ -37,6 +41,17 @@ class ResidualStack(nn.Module):
         for module in self.rest:
             x = module(x.relu()).add_(x)  # full pre-activation: the skip bypasses the ReLU
         return mask + self.head(x.relu_())[:, 0]
+
+
+class OwnNetwork(nn.Module):
+    """A user's network in the place of a `ResidualStack`. Its output is added to the mask."""
+
+    def __init__(self, part: Any, multiple: Shape | None) -> None:
+        super().__init__()
+        self.network = AnyShape(part, 2, 1, multiple)
+
+    def forward(self, image: Tensor, mask: Tensor) -> Tensor:
+        return mask + self.network(torch.stack([image, mask], dim=1))[:, 0]
 
 
 def as_channels(image: Tensor, mask: Tensor) -> Tensor:

@@ -29,6 +29,16 @@ def deepest_peaks(interior: np.ndarray, core: Box) -> list[Shape]:
     return [seeds[index] for index in np.argsort(-depths, kind="stable")]
 
 
+def section_peaks(interior: np.ndarray, core: Box) -> list[Shape]:
+    """Find seeds as `deepest_peaks` does, but in each section of (z, y, x) on its own."""
+    found: list[tuple[float, Shape]] = []
+    for z in range(core.start[0], core.stop[0]):
+        plane = Box.of((1, *core.shape[1:]), (0, *core.start[1:]))
+        seeds, depths = _peaks(interior[z : z + 1], plane)
+        found += [(-depth, (z, y, x)) for (_, y, x), depth in zip(seeds, depths, strict=True)]
+    return [seed for _, seed in sorted(found)]
+
+
 def _peaks(inside: np.ndarray, core: Box) -> tuple[list[Shape], np.ndarray]:
     if inside.all() or not inside.any():
         return [], np.empty(0)

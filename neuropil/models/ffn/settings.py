@@ -65,3 +65,13 @@ class FFNSettings(FloodSettings):
 
     int8: bool = False
     winograd: bool = True
+
+
+@dataclass(frozen=True)
+class FastSettings(FloodSettings):
+    """The options of the fast FFN, whose encoder also predicts cell interiors."""
+
+    section_seeds: bool = False
+    """Whether seeds are sought in each section alone, as thin neurites in thick sections need."""
+    fill_by: Literal["distance", "watershed"] = "distance"
+    """`fill` gives a voxel the nearest segment, or the one that reaches it within the interiors."""

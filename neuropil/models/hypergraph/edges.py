@@ -52,6 +52,8 @@ def filter_bank(section: np.ndarray, scales: tuple[float, ...]) -> np.ndarray:
 class BoostedEdges(DenseModel):
     """Each training step fits one tree, on a new batch."""
 
+    config_name = "boosted_edges"
+    takes_loss = False
     offsets = NEAREST
     architecture: EdgeArchitecture
 

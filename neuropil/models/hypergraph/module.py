@@ -27,7 +27,10 @@ class NoArchitecture:
 
 
 class HypergraphTracer(Segmenter):
-    learns = False
+    """Hypergraph tracing: labels diffuse from seeds over superpixels."""
+
+    config_name = "hypergraph"
+    learns = takes_loss = False
     maps = ("uncertainty",)
     settings: TracingSettings
     earlier: DenseModel | None
@@ -49,7 +52,7 @@ class HypergraphTracer(Segmenter):
     @property
     def containment(self) -> float:
         """With the paper's seeding, every voxel goes to one of a few seeds in the first section."""
-        return super().containment if self._seeds_profiles else 1
+        return 0.5 if self._seeds_profiles else 1
 
     @property
     def _seeds_profiles(self) -> bool:

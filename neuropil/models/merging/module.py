@@ -60,6 +60,8 @@ class MergingSettings:
 class LearnedMerging(Segmenter):
     """It learns from the pairs that its own merging meets, in a new patch at each step."""
 
+    config_name = "learned_merging"
+    takes_loss = False
     maps = ("boundaries",)
     architecture: MergingArchitecture
     settings: MergingSettings
@@ -117,10 +119,11 @@ class LearnedMerging(Segmenter):
         return expit(self.forest.logits(features))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         checkpoint["examples"] = list(self.examples)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.examples.extend(each.cpu() for each in checkpoint["examples"])
+        self.examples.extend(each.cpu() for each in checkpoint.get("examples", ()))
 
     def _affinities(self, block: Block) -> Affinities:
         earlier, tta = copy.copy(self.earlier), self.settings.tta  # shares only the weights

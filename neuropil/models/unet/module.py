@@ -7,16 +7,18 @@ from functools import partial
 import numpy as np
 import torch
 from pydantic import PositiveInt
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import Example, PatchRequest
 from neuropil.datamodules.stacks import Patch
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.errors import UserError
-from neuropil.losses.affinity import affinity_targets, masked_cross_entropy
+from neuropil.losses.affinity import affinity_targets
 from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, ExportSpec
+from neuropil.models.recipe import NetworkChoice
 from neuropil.models.segmenter import Block
+from neuropil.networks.any_shape import build_network, run_padded
 from neuropil.networks.residual_unet import ResidualUNet
 from neuropil.networks.tiling import predict_tiled
 from neuropil.networks.tta import average_over_views
@@ -24,8 +26,8 @@ from neuropil.volumes import Shape
 
 
 @dataclass(frozen=True)
-class UNetArchitecture:
-    """What is left as None follows from the voxel size."""
+class UNetArchitecture(NetworkChoice):
+    """What the U-Net's weights depend on. What is left as None follows from the voxel size."""
 
     widths: tuple[int, ...] = (16, 32, 64, 96)
     isotropic: bool | None = None
@@ -36,7 +38,11 @@ class UNetArchitecture:
 
 
 class AffinityUNet(DenseModel):
+    """The residual U-Net of Lee et al. 2017, or any other network, trained to give affinities."""
+
+    config_name = "unet"
     recipe: DenseRecipe
+    network: nn.Module
 
     def __init__(
         self,
@@ -54,9 +60,20 @@ class AffinityUNet(DenseModel):
         architecture = replace(architecture, isotropic=isotropic, long_offsets=long_offsets)
         super().__init__(preprocessing, architecture, recipe, settings)
         self.offsets = (*NEAREST, *long_offsets)
-        self.network = ResidualUNet(
-            architecture.widths, len(self.offsets), isotropic, fold=architecture.fold
-        )
+        if architecture.network is None:
+            self.network = unet = ResidualUNet(
+                architecture.widths, len(self.offsets), isotropic, fold=architecture.fold
+            )
+            self.multiple = unet.multiple
+        else:
+            self.network, self.multiple = build_network(
+                architecture.network, 1, len(self.offsets), architecture.multiple
+            )
+            self.architecture = replace(architecture, multiple=self.multiple)
+
+    def forward(self, image: Tensor) -> Tensor:
+        """Give the logits (n, offset, z, y, x) of normalised images (n, 1, z, y, x) of any size."""
+        return run_padded(self.network, image, self.multiple)
 
     @property
     def context(self) -> Shape:
@@ -64,16 +81,16 @@ class AffinityUNet(DenseModel):
 
     def patch_request(self) -> PatchRequest:
         shape = self.recipe.patch or ((40, 40, 40) if self.architecture.isotropic else (8, 96, 96))
-        if np.mod(shape, self.network.multiple).any():
+        if self.architecture.network is None and np.mod(shape, self.multiple).any():
             raise UserError(
                 f"model.recipe.patch={list(shape)} must be a multiple of "
-                f"{list(self.network.multiple)}, by which the network pools."
+                f"{list(self.multiple)}, by which the network pools."
             )
         return PatchRequest(shape, self.recipe.batch_size, partial(_example, offsets=self.offsets))
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        logits = self.network(batch["image"])
-        loss = masked_cross_entropy(logits, batch["joined"], batch["known"])
+        logits = self(batch["image"])
+        loss = self.loss_of(logits, batch["joined"], batch["known"])
         return self.recipe.with_malis(loss, logits, batch)
 
     def predict(self, block: Block) -> Affinities:
@@ -82,23 +99,25 @@ class AffinityUNet(DenseModel):
             (128, 128, 128) if self.architecture.isotropic else (32, 320, 320)
         )
 
-        once = partial(self._predict, self.network.fused())
+        own = isinstance(self.network, ResidualUNet)
+        once = partial(self._predict, self.network.fused() if own else self.network)  # type: ignore[operator]
 
         def predict(image: np.ndarray) -> np.ndarray:
             if not self.settings.tta:
                 return once(image)
             return average_over_views(once, image, self.offsets, voxel_size.y == voxel_size.x)
 
-        values = predict_tiled(predict, block.image, tile, self.context, self.network.multiple)
+        values = predict_tiled(predict, block.image, tile, self.context, self.multiple)
         values = np.ascontiguousarray(values[:, *block.core.slices])
         return Affinities(values.clip(0, 1, out=values), self.offsets, voxel_size)
 
     def export_spec(self) -> ExportSpec:
-        return ExportSpec(lambda x: self.network(x).sigmoid(), "affinities", self.network.multiple)
+        return ExportSpec(lambda x: self.network(x).sigmoid(), "affinities", self.multiple)
 
-    def _predict(self, network: ResidualUNet, image: np.ndarray) -> np.ndarray:
+    def _predict(self, network: nn.Module, image: np.ndarray) -> np.ndarray:
         tensor = torch.from_numpy(image.copy()).to(self.device)
-        return network(tensor[None, None])[0].contiguous().float().sigmoid_().cpu().numpy()
+        logits = run_padded(network, tensor[None, None], self.multiple)  # a view may be transposed
+        return logits[0].contiguous().float().sigmoid_().cpu().numpy()
 
 
 def _example(patch: Patch, offsets: Sequence[Shape]) -> Example:

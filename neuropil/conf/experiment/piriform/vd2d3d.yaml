@@ -10,6 +10,7 @@ defaults:
 data:
   augmentation: {warp: 0.0, contrast: 0.0, misalign: 0.0, missing: 0.0, blur: 0.0}
 model:
+  architecture: {z_affinity: false}
   recipe: {patch: [1, 100, 100]}
   earlier:
     recipe: {patch: [1, 150, 150]}

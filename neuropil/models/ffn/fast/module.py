@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,17 +13,21 @@ from torch import Tensor
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
+from neuropil.decoding.filling import grow_segments
 from neuropil.errors import UserError
 from neuropil.losses.affinity import masked_cross_entropy
-from neuropil.models.ffn.fast.network import MaskNetwork, fold, unfold
+from neuropil.models.ffn.fast.network import MaskNetwork, Target, fold, unfold
 from neuropil.models.ffn.fast.targets import dense_targets, draw_seeds
-from neuropil.models.ffn.flood import Predict
+from neuropil.models.ffn.fast.training_floods import TrainingFlood
+from neuropil.models.ffn.fast.warm_start import take_weights
+from neuropil.models.ffn.flood import FloodContext, Predict
 from neuropil.models.ffn.flood_filler import FloodFiller
-from neuropil.models.ffn.movement import FieldOfView, face_maxima
-from neuropil.models.ffn.seeds import deepest_peaks
-from neuropil.models.ffn.settings import FloodSettings, logit
-from neuropil.models.recipe import Recipe
+from neuropil.models.ffn.movement import FieldOfView
+from neuropil.models.ffn.seeds import deepest_peaks, section_peaks
+from neuropil.models.ffn.settings import FastSettings, logit
+from neuropil.models.recipe import NetworkChoice, Recipe, Share
 from neuropil.models.segmenter import Block, ScoreFn
+from neuropil.networks.any_shape import AnyShape, run_padded
 from neuropil.networks.residual_unet import ResidualUNet
 from neuropil.networks.tiling import predict_tiled
 from neuropil.volumes import Box, Shape
@@ -35,18 +39,25 @@ _MOVE_THRESHOLDS = (0.98, 0.95, 0.9, 0.8)
 
 
 @dataclass(frozen=True)
-class FastArchitecture:
-    """What is left as None follows from the voxel size."""
+class FastArchitecture(NetworkChoice):
+    """What the weights depend on. What is left as None follows from the voxel size.
+
+    A user's `network` replaces the image encoder, and gets the voxels of each cell as channels.
+    """
 
     image_widths: tuple[PositiveInt, ...] = (32, 48, 64)
     mask_widths: tuple[PositiveInt, ...] = (16, 32, 48)
     isotropic: bool | None = None
     fov: Shape | None = None
     deltas: Shape | None = None
+    target: Target = "centre"
+    """With `mask`, the mask so far names the object, and is added to the output."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FastRecipe(Recipe):
+    """How the fast FFN is trained. A user's `loss` is that of the masks."""
+
     objects: PositiveInt = 6
     """Floods in each patch. They share its features."""
     moves: PositiveInt = 3
@@ -54,10 +65,32 @@ class FastRecipe(Recipe):
     freeze_norm: float = 0.4
     """The share of the steps after which batch norm uses its running statistics. Those of one
     patch are far from them if, say, a mitochondrion fills it."""
+    own_moves: bool = False
+    """Whether floods move wherever their mask goes, or only within the true object."""
+    stray_share: Share = 0.0
+    """The share of the later steps whose centre is put just inside a neighbour."""
+    initial_weights: str | None = None
+    """A checkpoint to start from: a fast FFN of any `target`, or a U-Net with `fold=2`."""
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    """A `Predict` on an encoded image, with each voxel's probability of lying on a border."""
+
+    extend: Callable[[Sequence[Box], np.ndarray], Tensor]
+    borders: np.ndarray
+
+    def __call__(self, boxes: Sequence[Box], masks: np.ndarray) -> np.ndarray:
+        return self.extend(boxes, masks).cpu().numpy()
 
 
 class FastFFN(FloodFiller):
+    """An FFN that encodes the image once, and floods with a light network on those features."""
+
+    config_name = "ffn_fast"
+    encoder: ResidualUNet | AnyShape
     recipe: FastRecipe
+    settings: FastSettings
     pad_value = 0.5  # so that it can tell a voxel that it has not seen from one that it refused
     cpu_batch = 4
 
@@ -66,8 +99,9 @@ class FastFFN(FloodFiller):
         preprocessing: Preprocessing,
         architecture: FastArchitecture,
         recipe: FastRecipe,
-        settings: FloodSettings,
+        settings: FastSettings,
     ) -> None:
+        settings = FastSettings(**vars(settings))  # plain FloodSettings will do too
         isotropic = architecture.isotropic
         if isotropic is None:
             isotropic = preprocessing.model_voxel_size.is_isotropic
@@ -77,11 +111,37 @@ class FastFFN(FloodFiller):
         super().__init__(preprocessing, architecture, recipe, settings)
         self.cell: Shape = (2 if isotropic else 1, 2, 2)
         self.view, voxels = FieldOfView(fov, deltas, self.cell), math.prod(self.cell)
-        self.mask_network = MaskNetwork(architecture.mask_widths, self.cell)
+        self.mask_network = MaskNetwork(architecture.mask_widths, self.cell, architecture.target)
         self.parts = [architecture.mask_widths[0], 6, 3, voxels]  # features, links, far, interior
-        self.encoder = ResidualUNet(architecture.image_widths, sum(self.parts), isotropic, voxels)
+        outputs = sum(self.parts)
+        if architecture.network is None:
+            self.encoder = ResidualUNet(architecture.image_widths, outputs, isotropic, voxels)
+        else:
+            self.encoder = AnyShape(architecture.network, voxels, outputs, architecture.multiple)
+            self.architecture = replace(architecture, multiple=self.encoder.multiple)
         if np.mod(fov, multiple := self.mask_network.multiple).any():
             raise UserError(f"model.architecture.fov must be a multiple of {list(multiple)}.")
+
+    def forward(self, image: Tensor) -> Tensor:
+        """Give the logits (n, 1, z, y, x) of the object at the centre of images of that shape.
+
+        This is a flood's first step, with the whole image as its field of view.
+        """
+        z, y, x = image.shape[2:]
+        multiple = np.lcm(np.multiply(self.encoder.multiple, self.cell), self.mask_network.multiple)
+
+        def first_step(padded: Tensor) -> Tensor:
+            features, links, *_ = self.encoder(fold(padded[:, 0], self.cell)).split(self.parts, 1)
+            mask = torch.zeros_like(padded[:, 0])
+            mask[:, z // 2, y // 2, x // 2] = logit(self.settings.seed_value)
+            return self.mask_network(features, links, mask)[:, None]
+
+        return run_padded(first_step, image, as_shape(multiple))
+
+    def initialise(self) -> None:
+        """Take the recipe's `initial_weights`."""
+        if self.recipe.initial_weights:
+            take_weights(self, self.recipe.initial_weights)
 
     def patch_request(self) -> PatchRequest:
         multiple = np.multiply(self.encoder.multiple, self.cell)
@@ -95,7 +155,7 @@ class FastFFN(FloodFiller):
         return PatchRequest(shape, self.recipe.batch_size, partial(dense_targets, cell=self.cell))
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        self.encoder.train(self.global_step < self.recipe.freeze_norm * self.trainer.max_steps)
+        self.encoder.train(self.progress < self.recipe.freeze_norm)
         encoded = self.encoder(fold(batch["image"], self.cell))
         _, links, far, interior = encoded.split(self.parts, dim=1)
         loss = masked_cross_entropy(
@@ -115,29 +175,27 @@ class FastFFN(FloodFiller):
         rng: np.random.Generator,
     ) -> Tensor:
         """Short floods in one patch. As in the paper, no gradient flows from step to step."""
-        ids, whole = labels.cpu().numpy(), Box.of(labels.shape)
-        allowed, usable = self.view.positions_in(whole), (interior & known).cpu().numpy()
-        seeds = draw_seeds(ids[allowed.slices], usable[allowed.slices], self.recipe.objects, rng)
-        positions = list(map(as_shape, seeds + allowed.start))
-        objects = [(ids == ids[seed]) & (ids[seed] != 0) for seed in positions]
-        canvases = np.zeros((len(positions), *whole.shape), np.float32)
-        for canvas, seed in zip(canvases, positions, strict=True):
-            canvas[seed] = logit(self.settings.seed_value)
-
+        ids, counted, recipe = labels.cpu().numpy(), known.cpu().numpy(), self.recipe
+        allowed = self.view.positions_in(Box.of(ids.shape))
+        usable = (interior & known).cpu().numpy()
+        seeds = draw_seeds(ids[allowed.slices], usable[allowed.slices], recipe.objects, rng)
+        floods = [
+            TrainingFlood(ids, counted, as_shape(seed), self.view, self.settings.seed_value)
+            for seed in seeds + allowed.start
+        ]
         losses = []
-        for _ in range(self.recipe.moves):
-            boxes = list(map(self.view.at, positions))
-            logits = self._extend(encoded, boxes, _cut(canvases, boxes))
-            targets = torch.from_numpy(_cut(objects, boxes)).to(self.device)
-            counted = torch.stack([known[box.slices] for box in boxes])
-            losses.append(masked_cross_entropy(logits, targets, counted))
-            for slot, new in enumerate(logits.detach().cpu().numpy()):
-                box, position = boxes[slot], positions[slot]
-                canvases[slot][box.slices] = new
-                right = np.where(objects[slot][box.slices], new, -np.inf)
-                moves = face_maxima(right, box, position, self.view.deltas, 0)
-                moves = [move for move in moves if move in allowed] or [position]
-                positions[slot] = moves[rng.integers(len(moves))]
+        for _ in range(recipe.moves):
+            boxes = [flood.box for flood in floods]
+            logits = self._extend(encoded, boxes, _cut([f.canvas for f in floods], boxes))
+            targets, weights = (
+                torch.from_numpy(_cut(arrays, boxes)).to(self.device)
+                for arrays in ([f.target for f in floods], [f.known for f in floods])
+            )
+            losses.append(self.loss_of(logits[:, None], targets[:, None], weights[:, None]))
+            for flood, new in zip(floods, logits.detach().cpu().numpy(), strict=True):
+                flood.move(new, not recipe.own_moves, rng)
+                if recipe.stray_share and rng.random() < recipe.stray_share:
+                    flood.stray(rng)
         return torch.stack(losses).mean()
 
     def _extend(self, encoded: Tensor, boxes: Sequence[Box], masks: np.ndarray) -> Tensor:
@@ -149,7 +207,9 @@ class FastFFN(FloodFiller):
         return self.mask_network(features, links, torch.from_numpy(masks).to(self.device))
 
     def encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
-        return self.recall(lambda: self._encode(image, core), image, core)
+        return self.recall(
+            lambda: self._encode(image, core), image, core, self.settings.section_seeds
+        )
 
     def _encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
         def encode(cells: np.ndarray) -> np.ndarray:
@@ -164,11 +224,20 @@ class FastFFN(FloodFiller):
         encoded = torch.from_numpy(
             predict_tiled(encode, cells.numpy(), tile, margin, self.encoder.multiple)
         )
-        interior = unfold(encoded[None, -self.parts[-1] :], self.cell)[0] > 0
-        seeds = deepest_peaks(interior.numpy(), core)
+        interior = unfold(encoded[None, -self.parts[-1] :], self.cell)[0]
+        find_seeds = section_peaks if self.settings.section_seeds else deepest_peaks
+        seeds = find_seeds(interior.numpy() > 0, core)
         encoded = encoded[: sum(self.parts[:2])].movedim(0, -1).contiguous().movedim(-1, 0)
         encoded = encoded.to(self.device)
-        return lambda boxes, masks: self._extend(encoded, boxes, masks).cpu().numpy(), seeds
+        return _Encoded(partial(self._extend, encoded), (-interior).sigmoid().numpy()), seeds
+
+    def fill(self, context: FloodContext, labels: np.ndarray) -> np.ndarray:
+        encoded = context.predict
+        if self.settings.fill_by == "watershed" and isinstance(encoded, _Encoded):
+            borders = np.ascontiguousarray(encoded.borders[context.core.slices])
+            by_section = not self.architecture.isotropic and labels.any(axis=(1, 2)).all()
+            return grow_segments(np.ascontiguousarray(labels, np.uint64), borders, by_section)
+        return super().fill(context, labels)
 
     def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         def error(threshold: float) -> float:

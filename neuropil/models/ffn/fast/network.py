@@ -7,6 +7,7 @@ folded into channels, so masks keep their full resolution.
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,10 @@ from neuropil.volumes import Shape
 from neuropil.volumes.geometry import as_shape
 
 _LIMIT = 8.0  # of the logits that enter the network
+_SURE = 1.5  # the mean logit beyond which a cell counts as inside or outside the object
+
+Target = Literal["centre", "mask"]
+"""What tells the network which object to extend: the centre of the field, or the mask so far."""
 
 
 def fold(voxels: Tensor, cell: Shape) -> Tensor:
@@ -59,12 +64,12 @@ class MaskNetwork(nn.Module):
     network is also told how well each cell is linked to the mask, by the encoder's affinities.
     """
 
-    def __init__(self, widths: Sequence[int], cell: Shape) -> None:
+    def __init__(self, widths: Sequence[int], cell: Shape, target: Target = "centre") -> None:
         super().__init__()
-        self.cell, voxels = cell, math.prod(cell)
+        self.cell, self.target, voxels = cell, target, math.prod(cell)
         self.multiple = as_shape(edge ** len(widths) for edge in cell)
         steps = list(itertools.pairwise(widths))
-        self.entry = Conv3d(voxels + 2, widths[0], 1)
+        self.entry = Conv3d(voxels + (3 if target == "mask" else 2), widths[0], 1)
         self.encoders = nn.ModuleList(map(_convolution, widths))
         self.downs = nn.ModuleList(Conv3d(a, b, cell, cell) for a, b in steps)
         self.ups = nn.ModuleList(Conv3d(b, a, 1) for a, b in steps)
@@ -79,7 +84,8 @@ class MaskNetwork(nn.Module):
         three that hold within an object, and three that hold only clear of its border.
         """
         cells = fold(mask, self.cell).clamp(-_LIMIT, _LIMIT)
-        reach = self._reach(links.detach().float(), cells)
+        reach_of = self._reach_from_mask if self.target == "mask" else self._reach_from_centre
+        reach = reach_of(links.detach().float(), cells)
         x = self.entry(torch.cat([cells, reach], dim=1).div_(4)) + features
         skips = []
         for level, encoder in enumerate(self.encoders):
@@ -91,9 +97,23 @@ class MaskNetwork(nn.Module):
                     self.ups[level](x.relu()), None, self.cell
                 )
             x = x + self.decoders[level](x.relu())
-        return unfold(4 * self.head(x.relu()).float() + reach.mean(dim=1, keepdim=True), self.cell)
+        logits = 4 * self.head(x.relu()).float() + reach[:, :2].mean(dim=1, keepdim=True)
+        return unfold(logits + cells if self.target == "mask" else logits, self.cell)
 
-    def _reach(self, links: Tensor, cells: Tensor) -> Tensor:
+    def _reach_from_mask(self, links: Tensor, cells: Tensor) -> Tensor:
+        """Spread the mask along the plain and the cautious links, and what it refused likewise.
+
+        The centre counts only at a flood's first step, when the seed is all that is written.
+        """
+        mean = cells.mean(dim=1).contiguous()
+        inside, outside = (torch.where(each > _SURE, each, -_LIMIT) for each in (mean, -mean))
+        first = cells.count_nonzero(dim=(1, 2, 3, 4)) == 1
+        seed = torch.where(mean > 0, _LIMIT, -_LIMIT)
+        inside = torch.where(first.view(-1, 1, 1, 1), seed, inside)
+        kinds = links.unflatten(1, (2, 3))[:, [0, 1, 1]].movedim(2, 0)
+        return spread(torch.stack([inside, inside, outside], 1), kinds, max(cells.shape[2:]) // 2)
+
+    def _reach_from_centre(self, links: Tensor, cells: Tensor) -> Tensor:
         """From the centre by the plain links, and from all the mask by the cautious ones."""
         centre = torch.full_like(cells[:, 0], -_LIMIT, memory_format=torch.contiguous_format)
         z, y, x = (n // 2 for n in cells.shape[2:])

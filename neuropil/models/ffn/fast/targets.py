@@ -19,6 +19,7 @@ def dense_targets(patch: Patch, cell: Shape) -> Example:
         if edge > 1:  # across thick sections, nearly everything would be border
             here, there = paired_slices(step)
             same = patch.labels[here] == patch.labels[there]
+            same |= ~(patch.mask[here] & patch.mask[there])  # no border is known there
             interior[here] &= same
             interior[there] &= same
     first = tuple(slice(None, None, edge) for edge in cell)

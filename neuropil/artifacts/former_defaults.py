@@ -1,0 +1,41 @@
+"""Letting a run that an earlier release began go on with that release's defaults."""
+
+import copy
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+_CHANGES: dict[str, dict[str, tuple[Any, Any]]] = {
+    "BoundaryNet": {
+        "architecture.z_affinity": (False, True),
+        "recipe.learning_rate": (0.01, 0.002),
+        "recipe.weight_decay": (0.01, 0.05),
+        "recipe.border": ("thick", "thin"),
+        "recipe.dense_share": (0.0, 0.02),
+        "recipe.patch": ([3, 118, 118], [4, 96, 96]),
+    },
+    "FastFFN": {
+        "architecture.target": ("centre", "mask"),
+        "recipe.objects": (6, 4),
+        "recipe.moves": (3, 6),
+        "recipe.own_moves": (False, True),
+        "recipe.stray_share": (0.0, 0.25),
+    },
+}
+"""For a class of model, each option's former default and its present one."""
+
+
+def as_started(model: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Give a model's config, but with the former defaults wherever the `stored` one had them."""
+    result = copy.deepcopy(dict(model))
+    for option, (former, present) in _CHANGES.get(stored["_target_"].split(".")[-1], {}).items():
+        section, name = option.split(".")
+        had_former = stored.get(section, {}).get(name, former) == former
+        if had_former and result.get(section, {}).get(name) == present:
+            log.info("The run goes on with model.%s=%s, as it began.", option, former)
+            result[section][name] = former
+    if isinstance(result.get("earlier"), Mapping) and stored.get("earlier"):
+        result["earlier"] = as_started(result["earlier"], stored["earlier"])
+    return result
