@@ -18,6 +18,9 @@ _CHANGES: dict[str, dict[str, tuple[Any, Any]]] = {
     },
     "FastFFN": {
         "architecture.target": ("centre", "mask"),
+        "recipe.optimizer": ("adamw", "muon"),
+        "recipe.learning_rate": (0.003, 0.006),
+        "settings.fill_by": ("distance", "watershed"),
         "recipe.objects": (6, 4),
         "recipe.moves": (3, 6),
         "recipe.own_moves": (False, True),

@@ -12,14 +12,14 @@ recipe:
   scheduler: null
   patch: null      # by default the field of view and a move to each side
   objects: 4       # floods in each patch
-  moves: 6         # steps of each flood
+  moves: 6         # steps of each flood; with two, it never learns to stop
   own_moves: true  # floods move where their mask goes, also where it is wrong
   stray_share: 0.25  # of the later steps are centred just inside a neighbour
   initial_weights: null  # a fast FFN, or a U-Net with fold=2
   freeze_norm: 0.4  # share of the steps after which batch norm is fixed
   batch_size: 1
-  optimizer: adamw
-  learning_rate: 0.003
+  optimizer: muon
+  learning_rate: 0.006
   momentum: 0.9
   weight_decay: 0.01
   warmup: 0.03

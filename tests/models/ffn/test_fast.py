@@ -14,8 +14,8 @@ from neuropil.volumes import Box, open_volume
 SMALL = (
     "train model=ffn_fast logger=csv data.shape=[10,64,64] model.architecture.image_widths=[16,16] "
     "model.architecture.mask_widths=[16,16] model.architecture.fov=[5,24,24] "
-    "model.recipe.objects=3 model.recipe.moves=2 model.recipe.learning_rate=0.008 "
-    "model.settings.min_voxels=50 trainer.val_check_interval=9999"
+    "model.recipe.objects=2 model.recipe.moves=4 model.recipe.learning_rate=0.01 "
+    "model.settings.min_voxels=50 trainer.val_check_interval=9999 trainer.gradient_clip_val=1"
 )
 
 
@@ -40,14 +40,13 @@ def test_what_a_source_reaches_above_a_level_is_its_connected_component(seed):
     assert np.array_equal(spread(sources, links, 60) > 0.3, pieces == pieces[1, 2, 2])
 
 
-def test_training_improves_the_score_on_unseen_tissue(tissue, tmp_path):
-    errors = []
-    for steps in (2, 400):
-        run(SMALL, trainer__max_steps=steps, run_dir=tmp_path / str(steps))
-        model = load_model(tmp_path / f"{steps}/checkpoints/best.ckpt")
-        errors.append(rand_error(model.segment(tissue[0]).labels, tissue[1]))
-    assert errors[0] > 0.6
-    assert errors[1] < 0.35  # 0.28 with one thread of AVX2; rounding steers so short a run
+def test_it_learns_to_flood_and_cannot_do_without_its_mask_network(tissue, tmp_path):
+    run(SMALL, trainer__max_steps=300, run_dir=tmp_path)
+    model, (image, truth) = load_model(tmp_path / "checkpoints/best.ckpt"), tissue
+    assert rand_error(model.segment(image).labels, truth) < 0.3  # 0.13 with one thread of AVX2
+    for stand_in in (lambda mask: mask, lambda mask: torch.full_like(mask, 5)):
+        model.mask_network.forward = lambda features, links, mask, f=stand_in: f(mask)
+        assert rand_error(model.segment(image).labels, truth) > 0.6
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 45, 57)])
