@@ -1,4 +1,5 @@
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -119,17 +120,18 @@ def test_int8_segments_as_well(infer):
 
 
 @pytest.mark.parametrize("stand_in", [lambda mask: mask, lambda mask: torch.full_like(mask, 5)])
-def test_a_copied_or_constant_mask_does_not_pass_for_learning(stand_in, ffn, tissue):
-    model, part = load_model(ffn), Box.of((8, 48, 48)).slices
+def test_a_copied_or_constant_mask_does_not_pass_for_learning(stand_in, ffn):
+    model, (image, truth) = load_model(ffn), columns((8, 56, 56), 3)
     model.settings = replace(model.settings, winograd=False, fill=True)
     model.network.forward = lambda image, mask: stand_in(mask)
-    assert rand_error(model.segment(tissue[0][part]).labels, tissue[1][part]) > 0.5
+    assert rand_error(model.segment(image).labels, truth) > 0.5
 
 
 def test_floods_are_in_float32_unless_another_precision_is_asked_for(ffn, monkeypatch):
     monkeypatch.setattr("torch.cpu._is_avx512_bf16_supported", lambda: True)
     model = load_model(ffn)
-    for model.precision, reduced in [("auto", False), ("bf16", True)]:
+    for precision, reduced in [("auto", False), ("bf16", True)]:
+        model.precision = precision
         with model.predicting():
             assert torch.is_autocast_enabled("cpu") == reduced
 
