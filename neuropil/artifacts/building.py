@@ -16,11 +16,11 @@ from neuropil.parts import import_target
 T = TypeVar("T")
 
 SECTIONS = ("architecture", "recipe", "settings")
-"""Of a model's config. Each is a frozen dataclass."""
+"""The sections of a model's config. Each is a frozen dataclass."""
 
 
 def parse(kind: type[T], value: Any, name: str = "") -> T:
-    """`value` as an instance of the annotation `kind`. `name` is the option that gave it."""
+    """Validate `value` and convert it to the type `kind`. `name` is its option, for errors."""
     if dataclasses.is_dataclass(kind) and isinstance(value, Mapping):
         _check_names(value, [field.name for field in dataclasses.fields(kind)], name)
     try:
@@ -34,7 +34,7 @@ def parse(kind: type[T], value: Any, name: str = "") -> T:
 
 
 def split(kind: type[T], config: Mapping[str, Any]) -> tuple[T, dict[str, Any]]:
-    """The dataclass `kind`, and the options that it has no field for."""
+    """Parse the dataclass `kind` from a config, and return it with the options left over."""
     rest = dict(config)
     return parse(kind, {name: rest.pop(name) for name in inspect.signature(kind).parameters}), rest
 
@@ -82,7 +82,7 @@ def build_model(
 
 
 def check_earlier(later: type[Segmenter], earlier: Segmenter) -> None:
-    """A model's constructor says in its annotations what it can build on."""
+    """Refuse an earlier stage that the annotations of the later one's constructor exclude."""
     if not isinstance(earlier, typing.get_type_hints(later.__init__).get("earlier", ())):
         raise UserError(
             f"The class {type(earlier).__name__} cannot be an earlier stage of {later.__name__}. "
@@ -99,12 +99,15 @@ def locate(path: str, base: type[T]) -> type[T]:
 
 
 def plain(value: Any) -> Any:
-    """A dataclass as dicts, lists and scalars."""
+    """Convert a dataclass to dicts, lists and scalars."""
     return TypeAdapter(type(value)).dump_python(value, mode="json")
 
 
 def apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: list[str]) -> None:
-    """Change the model's settings by a user's options. A mistyped one may mean one `also_known`."""
+    """Change the model's settings by a user's options.
+
+    `also_known` are the command's other options, which are suggested for a mistyped one.
+    """
     settings = plain(model.settings)
     for name in options:
         if name not in settings:

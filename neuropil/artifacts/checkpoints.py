@@ -31,7 +31,7 @@ Trust = bool | Collection[str]
 
 
 def describe(model: Segmenter, config: Mapping[str, Any]) -> dict[str, Any]:
-    """The `neuropil` entry of a checkpoint. `config` is kept for the record alone."""
+    """Build the `neuropil` entry of a checkpoint. `config` is stored only for the record."""
     return {
         "format": CHECKPOINT_FORMAT,
         "version": neuropil.__version__,
@@ -48,18 +48,20 @@ def _stage(model: Segmenter) -> dict[str, Any]:
 
 
 def save_model(model: Segmenter, path: Path, config: Mapping[str, Any], step: int = 0) -> None:
+    """Write a checkpoint of the model's config and weights, without the optimiser's state."""
     weights = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
     checkpoint = {"neuropil": describe(model, config), "state_dict": weights, "global_step": step}
     write_checkpoint(checkpoint, path)
 
 
 def write_checkpoint(checkpoint: Mapping[str, Any], path: Path) -> None:
+    """Write a checkpoint's contents, so that the file appears whole or not at all."""
     with atomic(path) as draft, draft.open("wb") as file:
         torch.save(checkpoint, file)
 
 
 def read_checkpoint(name: "str | os.PathLike[str]") -> dict[str, Any]:
-    """The checkpoint's contents. No code in the file is ever run."""
+    """Read the contents of a checkpoint, or of shipped weights. No code in it is ever run."""
     path = find_checkpoint(name)
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
@@ -125,11 +127,12 @@ def _guarded(stage: Mapping[str, Any], trust: Trust) -> dict[str, Any]:
 
 
 def load_cues(name: str, trust: Trust = False) -> DenseModel:
+    """Load a checkpoint, and return its last stage that predicts boundaries or affinities."""
     return dense_stage(load_model(name, trust), f"cues={name}")
 
 
 def dense_stage(model: Segmenter, name: str) -> DenseModel:
-    """The last one that predicts boundaries or affinities."""
+    """Return the model's last stage that predicts boundaries or affinities."""
     if supports(model, GivesAffinities):
         return cast(DenseModel, model)
     if model.earlier is None:
@@ -138,7 +141,7 @@ def dense_stage(model: Segmenter, name: str) -> DenseModel:
 
 
 def classes_in(stage: Mapping[str, Any] | None) -> list[str]:
-    """Those that a model's config names, for itself and its earlier stages."""
+    """List the classes that a model's config names for itself and for its earlier stages."""
     return [stage["_target_"], *classes_in(stage.get("earlier"))] if stage else []
 
 
@@ -159,10 +162,11 @@ def _check_trust(
 def start_from(
     name: str, config: Mapping[str, Any], preprocessing: Preprocessing, trust: Trust = False
 ) -> Segmenter:
-    """The model of `config`, with the architecture, weights and earlier stage of a checkpoint.
+    """Build the model of `config` for fine-tuning, from the checkpoint `name`.
 
-    If only an earlier stage of the checkpoint is of that class, it takes that one.
-    It also keeps the checkpoint's fixed mean and deviation, unless `preprocessing` has its own.
+    The architecture, weights and earlier stage are the checkpoint's. If only an earlier stage of
+    the checkpoint is of the config's class, it takes that one. It also keeps the checkpoint's fixed
+    mean and deviation, unless `preprocessing` has its own.
     """
     checkpoint = read_checkpoint(name)
     stored, prepared = (checkpoint["neuropil"][part] for part in ("model", "preprocessing"))

@@ -21,6 +21,8 @@ _HEADER = "# The config of a neuropil run.\n"
 
 
 class RunFolder:
+    """The paths of a training run's files. Making one creates nothing on disk."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.config = path / "config.yaml"
@@ -33,7 +35,10 @@ class RunFolder:
         self.wandb_id = path / "wandb_id.txt"
 
     def should_resume(self, config: Mapping[str, Any], resume: bool, overwrite: bool) -> bool:
-        """An unfinished run carries on unasked; a finished one only with `resume`."""
+        """Tell whether to resume the folder's run, and refuse to replace or alter one unasked.
+
+        An unfinished run resumes by itself, and a finished one only with `resume`.
+        """
         check_writable(self.config)
         if resume and overwrite:
             raise UserError("resume=true keeps a run and overwrite=true replaces it. Give one.")
@@ -76,7 +81,7 @@ class RunFolder:
 
 
 def read_metrics(path: Path) -> list[dict[str, float]]:
-    """The rows of a metrics file, without their empty cells."""
+    """Read the rows of a metrics file, without their empty cells. A missing file has none."""
     if not path.exists():
         return []
     lines = path.read_text(encoding="utf-8").split("\n")[:-1]  # a kill may cut the last line short
@@ -87,7 +92,7 @@ def read_metrics(path: Path) -> list[dict[str, float]]:
 
 
 def runs_in(path: Path) -> list[Path]:
-    """Those of a sweep, or else the path itself."""
+    """List the run folders of a sweep, or else the path itself."""
     if not path.is_dir() or RunFolder(path).config.exists():
         return [path]
     runs = [each for each in path.iterdir() if RunFolder(each).config.exists()]
@@ -95,7 +100,7 @@ def runs_in(path: Path) -> list[Path]:
 
 
 def leaves(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value of a nested config, with its dotted name."""
+    """Yield the dotted name and the value of each option in a nested config."""
     for key, value in config.items():
         if isinstance(value, Mapping):
             yield from leaves(value, f"{prefix}{key}.")
@@ -104,7 +109,10 @@ def leaves(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 
 
 def first_change(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """In words. An option that only one side knows came with an upgrade, and is no change."""
+    """Describe the first option whose value differs between two flat configs, or give None.
+
+    An option that only one side knows came with an upgrade, and is no change.
+    """
     changed = (key for key in before if key in now and before[key] != now[key])
     return next((f"{key}={before[key]}, not {now[key]}" for key in changed), None)
 

@@ -8,6 +8,7 @@ from neuropil.inference.blockwise.forking import start_fork_server
 
 
 def run(arguments: Sequence[str]) -> None:
+    """Run `neuropil infer` with these command-line arguments."""
     models = [each for each in arguments if each.startswith("model=")]  # a group, to Hydra
     rest = [each for each in arguments if each not in models]
     options = read_options("infer", rest, paths=["checkpoint", "cues", "input", "output"])

@@ -7,6 +7,7 @@ from neuropil.conf.composing import read_group
 
 
 def run(arguments: Sequence[str]) -> None:
+    """Run `neuropil inspect` with these command-line arguments."""
     paths = ["image", "labels", "mask", "picture", "config", "init"]
     options = read_options("inspect", arguments, paths)
 

@@ -11,7 +11,10 @@ _TEXT = r"[\w.]+=((?![\[{]).*[^a-zA-Z0-9_.+-]|[\[{].*[a-zA-Z]$)"
 
 
 def read_options(command: str, arguments: Sequence[str], paths: Collection[str]) -> dict[str, Any]:
-    """The command's defaults with the user's values. Unknown options are left to the caller."""
+    """Return a command's defaults, overridden by its `option=value` arguments.
+
+    `paths` are the options whose values are taken as text. Unknown options are left to the caller.
+    """
     defaults = (CONF / f"{command}.yaml").read_text("utf-8")
     if {"-h", "--help"} & set(arguments):
         print(defaults, end="")

@@ -22,6 +22,7 @@ from neuropil.errors import UserError
 
 
 def run(arguments: Sequence[str]) -> None:
+    """Run `neuropil train` with these command-line arguments: one run, or a sweep."""
     sweep = bool({"-m", "--multirun"} & set(arguments))
     arguments = training_overrides(arguments, sweep)
     if sweep:

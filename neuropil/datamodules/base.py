@@ -32,7 +32,7 @@ _VOXEL_BYTES = 17  # image, label, mask and cue
 
 @dataclass(kw_only=True, eq=False)
 class StackDataModule(LightningDataModule, ABC):
-    """A dataset is a subclass that says which stacks it has, in `open_splits`."""
+    """The base of all datasets. A subclass says which stacks it has, in `open_splits`."""
 
     downscale: int = 1
     mean: float | None = None
@@ -41,7 +41,7 @@ class StackDataModule(LightningDataModule, ABC):
     workers: int | None = None
     """Loader processes for each rank. By default none on a CPU, whose cores the model needs."""
     memory_gb: PositiveFloat = 4
-    """For each process's training stacks. Larger ones are read a few tiles at a time."""
+    """The gigabytes of training stacks that a process holds. More go through a tile cache."""
     transforms: list[Part] | None = None
     """Each is called as `transform(patch, rng)`, in order and after `augmentation`."""
 
@@ -57,6 +57,7 @@ class StackDataModule(LightningDataModule, ABC):
 
     @cached_property
     def splits(self) -> Splits:
+        """The stacks, opened once. A validation stack too large for memory is cut to its middle."""
         splits = self.open_splits()
         return replace(splits, validation=list(map(self._fitted, splits.validation)))
 
@@ -75,7 +76,7 @@ class StackDataModule(LightningDataModule, ABC):
 
     @property
     def preprocessing(self) -> Preprocessing:
-        """How a new model sees this data."""
+        """The downscaling and normalisation that a new model gets for this data."""
         voxel_size = self.splits.train[0].voxel_size
         return Preprocessing(voxel_size, self.downscale, self.mean, self.std)
 
@@ -123,7 +124,10 @@ class StackDataModule(LightningDataModule, ABC):
             stack.load(preprocessing)  # a flaw should show now, not after hours of training
 
     def train_dataloader(self) -> DataLoader:
-        """Ranks take turns at one series of patches, and a resumed run skips those it has used."""
+        """Give an endless loader of patches.
+
+        Ranks take turns at one series of patches, and a resumed run skips those that it has used.
+        """
         trainer, batch_size = self.trainer, self.patches.request.batch_size
         assert isinstance(trainer, Trainer)
         self.patches.compute_cues()

@@ -15,7 +15,7 @@ Sources = str | list[str]
 
 @dataclass(kw_only=True, eq=False)
 class Custom(StackDataModule):
-    """One volume, or a list of them. Each is `path` or `path:key`."""
+    """A dataset of a user's own volumes. Each is `path` or `path:key`, alone or in a list."""
 
     image: Sources
     labels: Sources

@@ -25,16 +25,18 @@ _CREMI_IMAGE, _CREMI_LABELS = "volumes/raw", "volumes/labels/neuron_ids"
 
 @dataclass(kw_only=True, eq=False)
 class PublicDataModule(StackDataModule):
-    """Reads its files below `root`, and downloads those that are missing."""
+    """The base of public datasets, which read their files below `root` and download the missing."""
 
     root: str
     mirror: str | None = None
     """An address that serves the files as they lie below `root`."""
 
     def path(self, name: str) -> Path:
+        """Return the path of a file below `root`."""
         return Path(self.root).expanduser() / name
 
     def require(self, files: Sequence[RemoteFile], advice: str = "") -> list[Path]:
+        """Download those of the files that are missing, and return the paths of all."""
         fetch(self.path(""), files, self.mirror, advice)
         return [self.path(file.path) for file in files]
 

@@ -18,7 +18,7 @@ Centres = Callable[[np.random.Generator], tuple[int, Shape]]
 
 
 class UniformCentres:
-    """Every labelled place is equally likely. Patches stay in the stack if they fit."""
+    """Samples patch centres uniformly among labelled voxels. Patches stay inside if they fit."""
 
     def __init__(self, stacks: Sequence[Patch], shape: Shape) -> None:
         self.masks, self.shape = [stack.mask for stack in stacks], np.array(shape)
@@ -70,7 +70,7 @@ class Patches(Dataset[Example]):
         self.centres = request.centres(stacks, request.shape)
 
     def compute_cues(self) -> None:
-        """Do so once, and let go of the model, which the loader's workers must not inherit."""
+        """Compute each stack's cue once, and drop the model, which workers must not inherit."""
         if cue := self.request.cue:
             self.stacks = [replace(stack, cue=cue(stack.image)) for stack in self.stacks]
             self.request = replace(self.request, cue=None)

@@ -16,12 +16,12 @@ log = logging.getLogger(__name__)
 
 
 def adapt_scale(model: Segmenter, name: str, size: VoxelSize | None) -> None:
-    """Choose how many pixels the model takes as one."""
+    """Set the model's downscaling to suit the volume `name`, whose voxels have this `size`."""
     model.preprocessing = adapted(model.preprocessing, name, size)
 
 
 def adapt_greys(model: Segmenter, image: Volume, mean: float | None, std: float | None) -> None:
-    """A model with fixed grey values finds nothing in an image of another range."""
+    """Apply a user's `mean` and `std`, and warn if the model's fixed ones do not fit the image."""
     if mean is not None or std is not None:
         if mean is None or std is None:
             raise UserError("Give both mean and std, or neither.")

@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Inference:
-    """conf/infer.yaml explains each option."""
+    """The options of `neuropil infer`. conf/infer.yaml explains each."""
 
     checkpoint: str | None
     model: dict[str, Any] | None
@@ -55,7 +55,10 @@ class Inference:
 
 
 def infer(config: Mapping[str, Any]) -> None:
-    """Options that `Inference` lacks belong to the model: its settings, and its maps."""
+    """Segment a volume as a config says, and write the labels and any maps.
+
+    The options that `Inference` lacks belong to the model: its settings, and the paths of its maps.
+    """
     job, options = split(Inference, config)
     model = _model(job)
     model.precision = job.precision

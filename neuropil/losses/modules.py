@@ -22,6 +22,7 @@ class CrossEntropy(nn.Module):
     """The weighted mean of the binary cross-entropy."""
 
     def forward(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return the scalar loss of three (n, channel, z, y, x) tensors."""
         return masked_cross_entropy(logits, targets, weights)
 
 
@@ -29,6 +30,7 @@ class RebalancedCrossEntropy(nn.Module):
     """Binary cross-entropy in which both classes weigh the same in each patch and channel."""
 
     def forward(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return the scalar loss of three (n, channel, z, y, x) tensors."""
         return rebalanced_cross_entropy(logits, targets, weights)
 
 
@@ -36,6 +38,7 @@ class SoftmaxCrossEntropy(nn.Module):
     """Cross-entropy for channels that are exclusive classes, such as the colours of 3C."""
 
     def forward(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return the scalar loss of three (n, class, z, y, x) tensors, with one-hot targets."""
         weighted = targets * weights
         return -(logits.log_softmax(dim=1) * weighted).sum() / weighted.sum().clamp(min=1e-6)
 
@@ -51,6 +54,7 @@ class MatchedSoftIoU(nn.Module):
         self.cross_entropy = cross_entropy
 
     def forward(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return the scalar loss of three (n, object, z, y, x) tensors."""
         return matched_soft_iou(logits, targets, weights[:, 0], self.cross_entropy)
 
 
@@ -65,6 +69,7 @@ class Malis(nn.Module):
         self.constrained = constrained
 
     def forward(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return the scalar loss of three (n, offset, z, y, x) tensors."""
         if logits.shape[1] < 3:
             raise UserError("MALIS needs a model that predicts affinities. Choose another loss.")
         joined = (targets * weights)[:, :3].cpu().numpy()
@@ -84,5 +89,6 @@ class WeightedSum(nn.Module):
             raise ValueError("give one loss or more, and a factor for each")
 
     def forward(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Give the same three tensors to each loss, and return the weighted sum."""
         pairs = zip(self.losses, self.factors, strict=True)
         return torch.stack([f * loss(logits, targets, weights) for loss, f in pairs]).sum()

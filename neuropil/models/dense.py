@@ -29,12 +29,17 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class DenseRecipe(Recipe):
+    """How a model of boundaries or affinities is trained. `malis` mixes in the MALIS loss."""
+
     malis: Literal["plain", "constrained"] | None = None
     malis_weight: Share = 0.5
-    """Its share of the loss. The rest is cross-entropy."""
+    """MALIS's share of the loss."""
 
     def with_malis(self, loss: Tensor, logits: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
-        """`loss`, mixed with MALIS on the first three channels, by `labels` and `mask`."""
+        """Mix `loss` with MALIS on the first three channels of (n, offset, z, y, x) logits.
+
+        `batch` holds the (n, z, y, x) `labels` and `mask`. Without `malis`, the loss is unchanged.
+        """
         if self.malis is None:
             return loss
         affinities, constrained = logits[:, :3].float().sigmoid(), self.malis == "constrained"
@@ -44,7 +49,7 @@ class DenseRecipe(Recipe):
 
 @dataclass(frozen=True)
 class DenseSettings:
-    """docs/decoders.md explains each."""
+    """The options of decoding affinities into labels. docs/decoders.md explains each."""
 
     decoder: Decoder = "quantile"
     threshold: Share | None = None
@@ -64,16 +69,17 @@ class DenseSettings:
 
     @property
     def tuned_threshold(self) -> float:
-        """Unless one is given."""
+        """The threshold in use: the given one, or else the decoder's tuned or default one."""
         tuned = self.thresholds | (self.section_thresholds if self.sections else {})
         default = tuned.get(self.decoder, 0.95 if self.decoder in SINGLE_LINKAGE else 0.5)
         return default if self.threshold is None else self.threshold
 
     def decoding(self, affinities: Affinities) -> Decoding:
+        """Return a `Decoding` of these affinities, with these settings' watershed and quantile."""
         return Decoding(affinities, self.seed_threshold, self.quantile, self.fill)
 
     def decode(self, affinities: Affinities) -> np.ndarray:
-        """Labels by these settings, with the tuned values for those left as None."""
+        """Decode affinities into uint64 (z, y, x) ids, with tuned values for options left None."""
         decoding, zlateski = self.decoding(affinities), self.zlateski
         if zlateski.size is None:
             size = self.zlateski_sizes.get("sections" if self.sections else "volume")
@@ -89,13 +95,13 @@ class ExportSpec:
     function: Callable[[Tensor], Tensor]
     output: Literal["affinities", "boundaries"]
     multiple: Shape = (1, 1, 1)
-    """Of which the input's shape must be one."""
+    """Each side of the input must be a multiple of this."""
     margin: Shape = (0, 0, 0)
-    """By which the output is smaller on each side."""
+    """The output is smaller than the input by this many voxels on each side."""
 
 
 class DenseModel(Segmenter):
-    """A subclass says how a block becomes affinities, in `predict`."""
+    """The base of models that predict affinities or boundaries. A subclass writes `predict`."""
 
     maps = ("affinities", "boundaries")
     seed_thresholds: tuple[float, ...] = (0.6, 0.75, 0.85)
@@ -105,25 +111,28 @@ class DenseModel(Segmenter):
 
     @abstractmethod
     def predict(self, block: Block) -> Affinities:
-        """The affinities in the core of the block, for the `offsets`."""
+        """Predict the affinities (offset, z, y, x) in the core of the block, for the `offsets`."""
 
     def affinities(self, block: Block) -> Affinities:
+        """Return what `predict` gives for the block, from the cache while tuning."""
         return self.recall(lambda: self.predict(block), block.image, block.core)
 
     def boundaries(self, block: Block) -> np.ndarray:
-        """Each core voxel's probability of lying on a membrane."""
+        """Return each core voxel's probability of lying on a membrane, as (z, y, x)."""
         return self.affinities(block).boundaries()
 
     def export_spec(self) -> ExportSpec:
+        """Give the networks as one function of tensors. A model that has none refuses."""
         raise UserError(f"A {type(self).__name__} has no network to export.")
 
     def training_cue(self, image: np.ndarray) -> np.ndarray:
-        """For a later stage: the probability of interior in a whole stack, from -1 to 1."""
+        """Compute a later stage's cue for a normalised (z, y, x) stack: the interior, -1 to 1."""
         log.info("Computing the earlier stage's boundary map of a training stack")
         with self.predicting():
             return 1 - 2 * self.boundaries(Block(image, Box.of(image.shape)))
 
     def check_decoders(self, *decoders: Decoder) -> None:
+        """Refuse the decoders that need offsets which the model lacks."""
         if "mutex" in decoders and len(self.offsets) == 3:
             raise UserError("decoder=mutex needs far affinities, which this model lacks.")
 
@@ -135,7 +144,7 @@ class DenseModel(Segmenter):
         return Segmentation(labels, maps)
 
     def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
-        """First the seed threshold, for the default decoder; then each decoder's own threshold."""
+        """Tune the seed threshold for the default decoder, then each decoder's own threshold."""
         settings, affinities = self.settings, list(map(self.affinities, blocks))
         sizes = dict(settings.zlateski_sizes)
 
@@ -165,5 +174,6 @@ class DenseModel(Segmenter):
         log.info("Tuned: seed threshold %g, decoder thresholds %s", level, thresholds)
 
     def map_attributes(self, name: str) -> dict[str, Any]:
+        """Give the attributes to store with a map: for affinities, offsets in the file's voxels."""
         offsets = (self.preprocessing.factors * self.offsets).tolist()
         return {"offsets": offsets} if name == "affinities" else {}

@@ -146,6 +146,7 @@ class LightningParts(LightningModule):
         return [each for name, each in self.named_parameters() if not name.startswith("earlier.")]
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
+        """Make the recipe's optimiser and schedule for the `trained_parameters`."""
         if self.earlier:
             self.earlier.requires_grad_(False)
         config: Any = self.recipe.optimizers(self.trained_parameters(), self.total_steps)

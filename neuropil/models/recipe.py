@@ -33,9 +33,9 @@ class Recipe:
     """The options that only training depends on. docs/training.md explains each."""
 
     patch: Shape | None = None
-    """In voxels at the model's scale. By default the model chooses."""
+    """The (z, y, x) patch size, in voxels at the model's scale. By default the model chooses."""
     batch_size: int = 2
-    """For each rank."""
+    """The number of patches in a batch, for each rank."""
     loss: Part | None = None
     """A module with `forward(logits, targets, weights)`. By default, the family's own."""
     optimizer: Annotated[Any, PlainValidator(_named_or_part), PlainSerializer(part_config)] = (

@@ -38,7 +38,7 @@ class Block:
     extent: Shape | None = None
     """The shape of that volume, before downscaling."""
     voxel_size: VoxelSize | None = None
-    """That volume's, in nanometres, if it is stated."""
+    """That volume's voxel size in nanometres, if it is stated."""
 
     def slab(self, first: int, stop: int) -> "Block":
         """Give the block whose core is these sections of this one's core."""
@@ -101,15 +101,15 @@ class Segmenter(LightningParts, DeprecatedHooks, ABC):
     @property
     @abstractmethod
     def context(self) -> Shape:
-        """How many voxels of image it wants on each side of a block, at its own scale."""
+        """The (z, y, x) voxels of image that it wants on each side of a block, at its own scale."""
 
     @abstractmethod
     def patch_request(self) -> PatchRequest:
-        """The patches that `training_step` needs, and how to make targets from them."""
+        """Describe the patches that `training_step` needs, and how to make targets from them."""
 
     @abstractmethod
     def segment_block(self, block: Block) -> Segmentation:
-        """Labels and maps for the core of the block."""
+        """Return the (z, y, x) labels and the maps for the core of the block."""
 
     def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         """Replace `settings` with those that do best on the validation blocks."""

@@ -27,11 +27,13 @@ class StackScores(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, model: LightningModule, outputs: Any, *args: Any
     ) -> None:
+        """Log the batch's loss as `train/loss`."""
         if outputs and "loss" in outputs:
             loss = outputs["loss"] * trainer.accumulate_grad_batches
             model.log("train/loss", loss, prog_bar=True, logger=self.to_loggers, batch_size=1)
 
     def on_validation_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
+        """Find the stacks, start a new count, and give all ranks the first one's buffers."""
         self.stacks = stacks_in(
             trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
         )
@@ -44,6 +46,7 @@ class StackScores(Callback):
     def on_validation_batch_start(
         self, trainer: Trainer, model: Any, batch: Any, number: int, dataloader_idx: int = 0
     ) -> None:
+        """Segment and count one stack, if it is this rank's turn."""
         if self.stacks and number % trainer.world_size == trainer.global_rank:
             stack, began = self.stacks[number], time.perf_counter()
             labels = self.segment(trainer, model, number)
@@ -56,6 +59,7 @@ class StackScores(Callback):
         return Volume(model.segment_stack(self.stacks[number]))
 
     def on_validation_epoch_end(self, trainer: Trainer, model: LightningModule) -> None:
+        """Pool the scores over all stacks and ranks, and log them."""
         if not self.stacks:  # a loader of the user's own, for their own validation_step
             return
         self.scores, split = self.scorer.compute(), "test" if trainer.testing else "validation"

@@ -83,4 +83,5 @@ class AnyShape(nn.Module):
         self.network, self.multiple = build_network(part, in_channels, out_channels, multiple)
 
     def forward(self, inputs: Tensor) -> Tensor:
+        """Map (n, in_channels, z, y, x) to logits (n, out_channels, z, y, x)."""
         return run_padded(self.network, inputs, self.multiple)

@@ -65,18 +65,22 @@ class UnitHealth(Callback):
         self.step = -1
 
     def on_train_batch_start(self, trainer: Trainer, *args: Any) -> None:
+        """Start measuring activations, at every so many steps and at the last."""
         step = trainer.global_step + 1
         if step != self.step and (step % self.every == 0 or step == trainer.max_steps):
             self.step, self.shares = step, ActivationShares()
             self.watching.enter_context(self.shares)
 
     def on_before_backward(self, *args: Any) -> None:
+        """Stop measuring, since the forward pass is over."""
         self.watching.close()
 
     def on_exception(self, *args: Any) -> None:
+        """Stop measuring."""
         self.watching.close()
 
     def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *args: Any) -> None:
+        """Log what was measured, and warn if a layer has been dying for several measurements."""
         self.watching.close()
         if trainer.global_step != self.step:
             return

@@ -48,6 +48,7 @@ class Progress(Callback):
         return self.clock - previous
 
     def on_train_start(self, trainer: Trainer, model: LightningModule) -> None:
+        """Open the progress bar, and start the clock."""
         self.step = trainer.global_step
         self.bar = tqdm(
             desc="Training",
@@ -60,11 +61,13 @@ class Progress(Callback):
         self._lap()
 
     def on_train_batch_start(self, *args: Any) -> None:
+        """Count the time since the last batch as waiting for data."""
         self.waiting += self._lap()
 
     def on_train_batch_end(
         self, trainer: Trainer, model: LightningModule, outputs: Any, *args: Any
     ) -> None:
+        """Note the loss and the time, and log their means at every so many steps."""
         self.losses.append(outputs["loss"] * trainer.accumulate_grad_batches)
         self.working += self._lap()
         if trainer.global_step > self.step:
@@ -92,9 +95,11 @@ class Progress(Callback):
         self.losses, self.waiting, self.working = [], 0.0, 0.0
 
     def on_validation_end(self, trainer: Trainer, model: LightningModule) -> None:
+        """Leave the time of validation out of the training's."""
         self._lap()
 
     def on_train_end(self, trainer: Trainer, model: LightningModule) -> None:
+        """Close the progress bar."""
         self.bar.close()
 
 
@@ -105,6 +110,7 @@ class StepSeed(Callback):
         self.seed = seed
 
     def on_train_batch_start(self, trainer: Trainer, *args: Any) -> None:
+        """Seed PyTorch from the run's seed, the rank and the number of the batch."""
         key = [self.seed, trainer.global_rank, trainer.fit_loop.epoch_loop.total_batch_idx]
         torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
 
@@ -113,6 +119,7 @@ class TimeLimit(Timer):
     """Limits each command, not the run, so that a resumed run has time again."""
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Ignore the time that earlier commands have used."""
         pass
 
 
@@ -134,12 +141,15 @@ class Validation(StackScores):
         """What the network computed at the last step, which tuning need not compute again."""
 
     def state_dict(self) -> dict[str, Any]:
+        """Give the best error so far, for the checkpoint."""
         return {"best_error": self.best_error}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the best error so far."""
         self.best_error = state_dict["best_error"]
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
+        """Log the loss, and make the last step end with a validation."""
         super().on_train_batch_end(trainer, *args)
         if trainer.global_step >= trainer.max_steps:
             trainer.should_stop = True  # makes Lightning validate, whatever the interval
@@ -153,6 +163,7 @@ class Validation(StackScores):
         return labels
 
     def on_validation_epoch_end(self, trainer: Trainer, model: Any) -> None:
+        """Log the scores and a picture, and save the model if it is the best so far."""
         super().on_validation_epoch_end(trainer, model)
         if trainer.sanity_checking:
             return
@@ -185,19 +196,23 @@ class LastCheckpoint(Callback):
         self.saved_step = -1
 
     def on_save_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
+        """Add the model's description and the run's config."""
         checkpoint["neuropil"] = describe(model, self.config)
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
+        """Save at every so many steps, unless a validation follows and will do so."""
         batches = trainer.fit_loop.epoch_loop.total_batch_idx + 1
         validates = trainer.should_stop or batches % (trainer.val_check_batch or 1) == 0
         if not validates and batches % (self.every * trainer.accumulate_grad_batches) == 0:
             self._save(trainer)
 
     def on_validation_end(self, trainer: Trainer, model: LightningModule) -> None:
+        """Save after each validation but the sanity check."""
         if not trainer.sanity_checking:
             self._save(trainer)
 
     def on_train_end(self, trainer: Trainer, model: LightningModule) -> None:
+        """Save the last step, unless that is done."""
         if self.saved_step != trainer.global_step:  # the trainer's options skipped validation
             self._save(trainer)
 

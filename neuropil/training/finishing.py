@@ -41,9 +41,13 @@ def finish(
     config: Mapping[str, Any],
     memories: Mapping[int, dict[Any, Any]] | None = None,
 ) -> dict[str, Any]:
-    """Make the best model best.ckpt and `model`, and write the report and the scores.
+    """Tune and score the best model, and write best.ckpt, the report and the scores.
 
-    `memories` are what the model of each step may `recall` of the validation stacks.
+    `model` gets the best weights and settings. `memories` are the cached network outputs on the
+    validation stacks, by step.
+
+    Returns:
+        The contents of scores.json.
     """
     best = _choose(model, splits.validation, criterion, folder, config, memories or {})
     model.load_state_dict(best.checkpoint["state_dict"])

@@ -24,7 +24,7 @@ _TINY = 10  # voxels
 
 @dataclass(frozen=True)
 class Inspection:
-    """conf/inspect.yaml explains each option."""
+    """The options of `neuropil inspect`. conf/inspect.yaml explains each."""
 
     image: str
     labels: str | None

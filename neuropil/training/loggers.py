@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 class MetricsFile(Logger):
-    """One row a step. Lightning's own CSV logger would erase the rows of a resumed run."""
+    """A CSV logger that keeps the rows of a resumed run, which Lightning's own would erase."""
 
     def __init__(self, path: Path, resumed_at: int = 0) -> None:
         self.path = path
@@ -33,17 +33,20 @@ class MetricsFile(Logger):
 
     @property
     def name(self) -> str:
+        """The logger's name, for Lightning."""
         return "csv"
 
     @property
     def version(self) -> int:
+        """The logger's version, for Lightning. It is always 1."""
         return 1
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """The run folder has the config."""
+        """Do nothing, since the run folder has the config."""
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        """Append a row. The file is rewritten if the row brings a new column."""
         row = {"step": step or 0, **{name: float(value) for name, value in metrics.items()}}
         self.rows.append(row)
         if row.keys() <= set(self.columns):
@@ -59,6 +62,8 @@ class MetricsFile(Logger):
 
 @dataclass(frozen=True)
 class WandbSettings:
+    """The options of logging to wandb."""
+
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
     project: str = "neuropil"
     entity: str | None = None
@@ -107,7 +112,7 @@ def log_picture(logger: Any, name: str, picture: np.ndarray, caption: str, step:
 
 
 def wandb_mode(asked: str) -> str:
-    """Online only for a user who is logged in, since wandb would otherwise prompt."""
+    """Resolve wandb's mode. It is online only for a user who is logged in, to avoid a prompt."""
     mode = os.environ.get("WANDB_MODE") or "online" if asked == "auto" else asked
     return "offline" if mode == "online" and not _logged_in() else mode
 
@@ -160,5 +165,5 @@ def start_wandb(
 
 
 def for_earlier_stage(logger: WandbLogger) -> WandbLogger:
-    """Logs to the same run, under names that start with `earlier`."""
+    """Return a logger to the same wandb run, whose names start with `earlier`."""
     return WandbLogger(experiment=logger.experiment, prefix=f"{logger._prefix}earlier")

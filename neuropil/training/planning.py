@@ -61,7 +61,16 @@ def plan_experiment(
     minutes: float,
     trust: bool,
 ) -> str:
-    """The text of the config, for the model of `config`."""
+    """Write the text of an experiment config that trains for about `minutes` on this machine.
+
+    Args:
+        stack: the labelled data.
+        sources: the names of its `image`, `labels` and `mask`.
+        config: the model's config.
+        init: a checkpoint to fine-tune.
+        minutes: the time to spend on training steps.
+        trust: whether that checkpoint may import classes outside neuropil.
+    """
     size, device = stack.voxel_size, choose_device()
     if init:
         downscale = load_model(init, trust).preprocessing.for_voxels(size).downscale

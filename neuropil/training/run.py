@@ -61,7 +61,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Training:
-    """conf/train.yaml explains each option."""
+    """The options of `neuropil train`. conf/train.yaml explains each."""
 
     data: dict[str, Any]
     model: dict[str, Any]

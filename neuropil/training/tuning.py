@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Tuning:
-    """conf/tune.yaml explains each option."""
+    """The options of `neuropil tune`. conf/tune.yaml explains each."""
 
     checkpoint: str
     image: str
@@ -50,6 +50,10 @@ class Tuning:
 
 
 def tune_checkpoint(config: Mapping[str, Any]) -> None:
+    """Tune a checkpoint's settings on a labelled volume, and write a copy with the best.
+
+    The options in `config` that `Tuning` lacks are settings to start from.
+    """
     job, options = split(Tuning, config)
     output = new_file(job.output, job.overwrite, ".ckpt")
     model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))

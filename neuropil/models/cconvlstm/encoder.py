@@ -10,7 +10,7 @@ from neuropil.networks.any_shape import AnyShape
 from neuropil.volumes import Shape
 
 STRIDE = 32
-"""Of the coarsest features."""
+"""The stride of the coarsest features, in pixels."""
 
 EncoderName = Literal["light", "resnet50"]
 
@@ -21,6 +21,8 @@ def _layer(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Sequen
 
 
 class Residual(nn.Module):
+    """A ResNet block: a basic one of two convolutions, or a `bottleneck` of three."""
+
     def __init__(self, inputs: int, outputs: int, stride: int, bottleneck: bool) -> None:
         super().__init__()
         if bottleneck:
@@ -33,6 +35,7 @@ class Residual(nn.Module):
         self.shortcut = nn.Identity() if same else _layer(inputs, outputs, 1, stride)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (batch, inputs, y, x) to (batch, outputs, y / stride, x / stride)."""
         first, *rest = self.layers
         y = first(x)
         for layer in rest:
@@ -41,7 +44,10 @@ class Residual(nn.Module):
 
 
 class ResNet(nn.Module):
-    """From (batch, image and border map, y, x) to features at strides 2, 4, 8, 16 and 32."""
+    """A ResNet encoder of a section and its border map.
+
+    `widths` are the channels of the stem and of the four stages, and `depths` each stage's blocks.
+    """
 
     def __init__(self, widths: Sequence[int], depths: Sequence[int], bottleneck: bool) -> None:
         super().__init__()
@@ -56,11 +62,13 @@ class ResNet(nn.Module):
 
     @classmethod
     def named(cls, name: EncoderName) -> "ResNet":
+        """Build ResNet-50 or the light encoder, with random weights."""
         if name == "resnet50":
             return cls((64, 256, 512, 1024, 2048), (3, 4, 6, 3), bottleneck=True)
         return cls((24, 32, 48, 48, 48), (1, 1, 1, 1), bottleneck=False)
 
     def forward(self, sections: Tensor) -> list[Tensor]:
+        """Map (batch, 2, y, x) to features (batch, width, y, x) at strides 2, 4, 8, 16 and 32."""
         features = [self.stem(sections).relu_()]
         for index, stage in enumerate(self.stages):
             features.append(stage(features[-1] if index else self.pool(features[0])))
@@ -77,5 +85,6 @@ class OwnEncoder(nn.Module):
         self.network = AnyShape(part, 2, self.widths[0], multiple)
 
     def forward(self, sections: Tensor) -> list[Tensor]:
+        """Map (batch, 2, y, x) to features (batch, 16, y, x) at strides 2, 4, 8, 16 and 32."""
         features = self.network(sections[:, :, None])[:, :, 0]
         return [functional.avg_pool2d(features, 2**level) for level in range(1, 6)]

@@ -46,11 +46,11 @@ class TrackerArchitecture(NetworkChoice):
         16,
         8,
     )
-    """Of the cells, from the coarsest."""
+    """The channels of the recurrent cells, from the coarsest level to the finest."""
     slots: PositiveInt = 4
-    """M: the objects in a group."""
+    """The number of objects that are tracked together: M in the paper."""
     window: Annotated[int, Field(gt=0, multiple_of=2 * STRIDE)] = 64
-    """The width of what the decoder sees."""
+    """The side of the square window that the decoder sees, in pixels."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +58,7 @@ class TrackerRecipe(Recipe):
     """How the tracker is trained. A user's `loss` gets the objects of a group as channels."""
 
     teacher_share: Share = 0.25
-    """Of the steps, the first ones, in which the previous masks are the true ones."""
+    """The fraction of the steps, from the first, that use teacher forcing."""
     cross_entropy: NonNegativeFloat = 1.0
     encoder_weights: str | None = None
     encoder_learning_rate: PositiveFloat | None = None
@@ -143,12 +143,16 @@ class RecurrentTracker(Segmenter):
         return self.network(clip, reference, truth)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        """Return the loss on a batch of clips from `clip_example`."""
         truth, taught = batch["truth"], self.progress < self.recipe.teacher_share
         logits = self(batch["sections"], batch["reference"], truth if taught else None)
         return self.loss_of(logits, truth, batch["known"][:, None])
 
     def follower(self, image: np.ndarray, borders: np.ndarray) -> Follow:
-        """The network on these sections. Each is encoded once in a sweep, for all its objects."""
+        """Return the function that runs the network on clips of a (z, y, x) image and border map.
+
+        Each section is encoded once in a sweep, for all its objects.
+        """
 
         @lru_cache(self.settings.clip)
         def encode(z: int) -> Pyramid:
@@ -165,7 +169,11 @@ class RecurrentTracker(Segmenter):
         return follow
 
     def tracks(self, block: Block) -> tuple[Tracks, dict[int, int]]:
-        """Also the user's id for each region that is one of their objects."""
+        """Track the regions of the block's core.
+
+        Returns:
+            The tracks, and the user's id for each region that is one of their seeds.
+        """
 
         def compute() -> tuple[Tracks, dict[int, int]]:
             settings, borders = self.settings, self.earlier.boundaries(block)

@@ -48,9 +48,9 @@ class CrossArchitecture(NetworkChoice):
     window: PositiveInt = 2
     """W: seeds are carried this many sections each way."""
     widths: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (16, 24, 32, 48)
-    """Of the U-Net's levels, and the first of the ConvLSTMs; of Maxout, only the first."""
+    """The channels of the U-Net's levels. The ConvLSTMs and Maxout take the first."""
     image_widths: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (32, 40, 48, 56)
-    """Of LSTM-UNet's encoder, which never sees a colour."""
+    """The channels of the levels of LSTM-UNet's image encoder."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,9 +58,9 @@ class CrossRecipe(Recipe):
     """How 3C is trained. A user's `loss` gets the colours as channels, with one-hot targets."""
 
     colourings: PositiveInt = 1
-    """Of each patch. They share its features."""
+    """The number of random colourings of each patch. They share its image features."""
     raw_share: Share = 0.25
-    """Of the patches, those that come without a border map, as in tracking."""
+    """The fraction of the patches that come without a border map, as in tracking."""
 
 
 class CrossClassification(Segmenter):
@@ -103,6 +103,7 @@ class CrossClassification(Segmenter):
 
     @property
     def streams(self) -> bool:
+        """Whether the present settings segment one section at a time."""
         return self.settings.mode == "stream" or bool(self.settings.seeds)
 
     def patch_request(self) -> PatchRequest:
@@ -117,6 +118,7 @@ class CrossClassification(Segmenter):
         return PatchRequest(shape, self.recipe.batch_size, example, cue=self.earlier.training_cue)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        """Colour the seeds of a batch from `transfer_example` at random, and return the loss."""
         seeds, copies = batch["seeds"], self.recipe.colourings
         size = (len(seeds), copies, int(seeds.max()) + 1)
         palettes = torch.randint(1, self.alphabet + 1, size, device=self.device)
@@ -134,6 +136,8 @@ class CrossClassification(Segmenter):
         return self.loss_of(logits.transpose(1, 2), targets, weights[:, None])
 
     def transfer(self) -> Transfer:
+        """Return the function that carries a section's ids to its neighbours by this network."""
+
         def classify(sections: np.ndarray, colourings: np.ndarray, sides: int) -> np.ndarray:
             height, width = colourings.shape[1:]
             padding = (0, -width % self.network.multiple, 0, -height % self.network.multiple)
@@ -150,14 +154,22 @@ class CrossClassification(Segmenter):
         return wanted, wanted & Box.of(block.image.shape)
 
     def sections(self, block: Block, cue: np.ndarray | None = None) -> np.ndarray:
-        """(z, 2, y, x) around the core: the image, and the interior from -1 to 1, or else 0."""
+        """Stack the image and the `cue` as (z + 2W, 2, y, x), for the core and W sections around.
+
+        The cue is the interior from -1 to 1, or zeros if there is none.
+        """
         wanted, present = self._around(block)
         image = block.image[present.slices]
         pair = np.stack([image, np.zeros_like(image) if cue is None else cue], axis=1)
         return np.pad(pair, [present.padding_to(wanted)[0], (0, 0), (0, 0), (0, 0)], "symmetric")
 
     def seeded(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """`sections` with the border map; in the core, regions, their seeds, and affinities."""
+        """Run the earlier stage on a block, and find its 2D seeds.
+
+        Returns:
+            The `sections` with their cue; and for the core, the (z, y, x) regions, their seeds, and
+            the (3, z, y, x) affinities.
+        """
         _, present = self._around(block)
         affinities = self.earlier.affinities(Block(block.image, present))
         borders, core = affinities.boundaries(), block.core.relative_to(present).slices
@@ -166,6 +178,8 @@ class CrossClassification(Segmenter):
         return self.sections(block, 1 - 2 * borders), regions, seeds, affinities.values[:3, *core]
 
     def links(self, block: Block) -> Links:
+        """Transfer all seeds in the block's core, and count their overlaps."""
+
         def compute() -> Links:
             sections, regions, seeds, _ = self.seeded(block)
             return Links.of(sections, regions, seeds, self.transfer())
@@ -186,6 +200,10 @@ class CrossClassification(Segmenter):
         return Segmentation(links.labels(settings.linkage, threshold, settings.orphan_voxels))
 
     def stream_sections(self, read: ReadSlab, depth: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the index and the (y, x) labels of each of `depth` sections.
+
+        With given seeds it tracks down and then up from their section. Otherwise it goes down.
+        """
         if self.settings.seeds:
             yield from self._track(self.settings.seeds, read, depth)
             return

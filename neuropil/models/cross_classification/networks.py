@@ -22,8 +22,13 @@ _PLANAR, _SAME = (1, 3, 3), (0, 1, 1)
 
 
 class Classifier(nn.Module, ABC):
+    """The base of 3C's networks, which predict the seeds' colours in neighbouring sections.
+
+    `alphabet` is the number of colours, and `window` is W, the sections on each side.
+    """
+
     multiple: int
-    """Of which the height and width must be."""
+    """The input's height and width must be multiples of this."""
 
     def __init__(self, alphabet: int, window: int) -> None:
         super().__init__()
@@ -31,17 +36,21 @@ class Classifier(nn.Module, ABC):
 
     @abstractmethod
     def encode(self, sections: Tensor, sides: int) -> Tensor:
-        """Features of (batch, 2W + 1, image and border map, y, x)."""
+        """Compute the features that all colourings share, from (batch, 2W + 1, 2, y, x)."""
 
     @abstractmethod
     def classify(self, features: Tensor, seeds: Tensor, sides: int) -> Tensor:
-        """From one-hot seeds (batch, colour, y, x) to (batch, side, step, colour, y / 2, x / 2)."""
+        """Predict the colours for one colouring, given as one-hot `seeds` (batch, colour, y, x).
+
+        The logits are (batch, side, step, colour, y, x), and may be at a lower resolution.
+        """
 
     def forward(self, sections: Tensor, colourings: Tensor, sides: int = 2) -> Tensor:
-        """Logits (batch, digit, side, step, colour, y, x) for colourings (batch, digit, y, x).
+        """Predict logits (batch, digit, side, step, colour, y, x) of the seeds' colours.
 
-        Those are of the middle section. Side 0 is the W sections after it, and 1 those before it,
-        each in order of their distance. Colour 0 is no seed.
+        `sections` are (batch, 2W + 1, 2, y, x), and `colourings` (batch, digit, y, x) are those of
+        the middle one. Side 0 is the W sections after it, and 1 those before it, each in order of
+        their distance. Colour 0 is no seed.
         """
         features, (height, width) = self.encode(sections, sides), sections.shape[-2:]
         colours = torch.arange(1, self.alphabet + 1, device=colourings.device).view(-1, 1, 1)
@@ -53,7 +62,7 @@ class Classifier(nn.Module, ABC):
 
 
 class ConvLSTM(nn.Module):
-    """A residual layer over a list of steps, each (batch, width, 1, y, x)."""
+    """A convolutional LSTM layer with a residual connection."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -61,6 +70,7 @@ class ConvLSTM(nn.Module):
         self.from_state = Conv3d(width, 4 * width, _PLANAR, padding=_SAME, bias=False)
 
     def forward(self, steps: Sequence[Tensor]) -> list[Tensor]:
+        """Run over the steps, each (batch, width, 1, y, x), and return an output for each."""
         outputs: list[Tensor] = []
         hidden, memory = steps[0].new_zeros(()), None
         for x in steps:
@@ -86,7 +96,7 @@ class LstmUNet(Classifier):
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def encode(self, sections: Tensor, sides: int) -> Tensor:
-        """Each step is seen beside the step before it and the seeds' section."""
+        """Encode each target section together with the one before it and the seeds' section."""
         middle = self.window
         views = [
             sections[:, [middle, middle + sign * step, middle + sign * (step + 1)]].flatten(1, 2)

@@ -35,7 +35,7 @@ class FFNArchitecture(NetworkChoice):
     """What an FFN's weights depend on. What is left as None follows from the voxel size."""
 
     depth: PositiveInt = 9
-    """Modules of two convolutions."""
+    """The number of modules of two convolutions."""
     width: PositiveInt = 32
     fov: Shape | None = None
     deltas: Shape | None = None

@@ -19,11 +19,12 @@ class Module(nn.Module):
         self.b = Conv3d(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (batch, inputs, z, y, x) to (batch, width, z, y, x)."""
         return self.b(self.a(x).relu_())
 
 
 class ResidualStack(nn.Module):
-    """Image and mask logits, each (batch, z, y, x), to new mask logits."""
+    """The FFN's network: `depth` modules of `width` channels, all but the first with a skip."""
 
     def __init__(self, depth: int, width: int) -> None:
         super().__init__()
@@ -37,6 +38,7 @@ class ResidualStack(nn.Module):
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def forward(self, image: Tensor, mask: Tensor) -> Tensor:
+        """Map an image and its mask logits, each (batch, z, y, x), to new mask logits."""
         x = self.first(as_channels(image, mask))
         for module in self.rest:
             x = module(x.relu()).add_(x)  # full pre-activation: the skip bypasses the ReLU
@@ -51,9 +53,10 @@ class OwnNetwork(nn.Module):
         self.network = AnyShape(part, 2, 1, multiple)
 
     def forward(self, image: Tensor, mask: Tensor) -> Tensor:
+        """Map an image and its mask logits, each (batch, z, y, x), to new mask logits."""
         return mask + self.network(torch.stack([image, mask], dim=1))[:, 0]
 
 
 def as_channels(image: Tensor, mask: Tensor) -> Tensor:
-    """(batch, 2, z, y, x), with the channels last in memory."""
+    """Stack two (batch, z, y, x) tensors as (batch, 2, z, y, x), channels last in memory."""
     return torch.stack([image, mask], dim=-1).movedim(-1, 1)

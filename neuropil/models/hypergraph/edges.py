@@ -29,13 +29,18 @@ _SAMPLED = 3  # one row and column in so many is learnt from, as neighbours say 
 
 @dataclass(frozen=True)
 class EdgeArchitecture:
+    """The number and depth of the trees, and the scales of the filters in pixels."""
+
     trees: PositiveInt = 200
     depth: Depth = 6
     scales: tuple[PositiveFloat, ...] = (0.7, 1.5, 3.0, 6.0)
 
 
 def filter_bank(section: np.ndarray, scales: tuple[float, ...]) -> np.ndarray:
-    """(y, x, feature): grey, gradient, and the eigenvalues of the Hessian and structure tensor."""
+    """Filter a (y, x) section at each of the `scales`, in pixels, into (y, x, feature).
+
+    The features are grey, gradient, and the eigenvalues of the Hessian and the structure tensor.
+    """
     pad = int(4 * max(scales))  # the filters refuse a section that is smaller than they are
     padded, filters = np.pad(section, pad, "symmetric"), bic.filters
     features = []
@@ -50,7 +55,7 @@ def filter_bank(section: np.ndarray, scales: tuple[float, ...]) -> np.ndarray:
 
 
 class BoostedEdges(DenseModel):
-    """Each training step fits one tree, on a new batch."""
+    """A membrane classifier of boosted trees on a bank of filters."""
 
     config_name = "boosted_edges"
     takes_loss = False
@@ -76,6 +81,7 @@ class BoostedEdges(DenseModel):
         return PatchRequest(shape, self.recipe.batch_size, _Pixels(self.architecture.scales))
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        """Fit one tree to the batch's known pixels, and return the cross-entropy without it."""
         known, rate = batch["known"], self.recipe.learning_rate
         features, borders = batch["features"][known].cpu().numpy(), batch["borders"][known].float()
         return self.forest.fit(self.global_step, rate, features, borders)

@@ -23,6 +23,8 @@ _SUPERPIXELS_PER_TARGET = 8
 
 @dataclass(frozen=True)
 class NoArchitecture:
+    """The architecture of a model without weights. It has no options."""
+
     pass
 
 
@@ -51,7 +53,10 @@ class HypergraphTracer(Segmenter):
 
     @property
     def containment(self) -> float:
-        """With the paper's seeding, every voxel goes to one of a few seeds in the first section."""
+        """Segments of neighbouring blocks are joined if they overlap by more than this fraction.
+
+        With the paper's seeding it is 1, since each segment then covers many objects.
+        """
         return 0.5 if self._seeds_profiles else 1
 
     @property
@@ -63,6 +68,7 @@ class HypergraphTracer(Segmenter):
         raise NotImplementedError("There is nothing to learn.")
 
     def tracer(self, block: Block) -> Tracer:
+        """Build the hypergraph of the block's core, with the earlier stage's cues if any."""
         cues = self.earlier.affinities(block) if self.earlier else None
         return Tracer(block.image[block.core.slices], cues, self.settings)
 

@@ -41,24 +41,31 @@ _STUDIED = (1.0, 0.9, 0.5)  # the levels whose pairs are examples
 
 @dataclass(frozen=True)
 class MergingArchitecture:
+    """The size of the forest, and the supervoxels that it is trained to merge."""
+
     trees: PositiveInt = 150
     depth: Depth = 6
     seed_threshold: Share = 0.85
     faint: Share = 0.3
-    """These two are the watershed's."""
+    """This and `seed_threshold` are the thresholds of `seeded_watershed`."""
     sure: Share = 0.9
     """Supervoxels whose mean affinity is above this merge before the trees are asked."""
 
 
 @dataclass(frozen=True)
 class MergingSettings:
+    """The options of inference. `tta` turns on test-time augmentation of the earlier stage."""
+
     threshold: Share = 0.5
     """The probability above which two segments merge."""
     tta: bool = False
 
 
 class LearnedMerging(Segmenter):
-    """It learns from the pairs that its own merging meets, in a new patch at each step."""
+    """Agglomeration of an earlier stage's supervoxels by boosted trees, after GALA.
+
+    It learns from the pairs that its own merging meets, in a new patch at each step.
+    """
 
     config_name = "learned_merging"
     takes_loss = False
@@ -90,6 +97,7 @@ class LearnedMerging(Segmenter):
         return PatchRequest(shape, self.recipe.batch_size, _example)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        """Add the pairs of new patches to the examples, fit a few trees, and return the loss."""
         for image, labels in zip(
             batch["image"].cpu().numpy(), batch["labels"].cpu().numpy(), strict=True
         ):
@@ -123,6 +131,7 @@ class LearnedMerging(Segmenter):
         checkpoint["examples"] = list(self.examples)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restore the stored examples, so that a resumed run fits the same trees."""
         self.examples.extend(each.cpu() for each in checkpoint.get("examples", ()))
 
     def _affinities(self, block: Block) -> Affinities:
@@ -146,6 +155,7 @@ class LearnedMerging(Segmenter):
         return Segmentation(labels, {"boundaries": affinities.boundaries()})
 
     def restore_labels(self, result: Segmentation, box: Box) -> np.ndarray:
+        """Upsample the labels to (z, y, x) of `box`, with outlines on the boundary map's ridges."""
         scale = self.preprocessing
         labels = finer_outlines(result.labels, result.maps["boundaries"], scale.downscale)
         return labels[box.relative_to(scale.file_box(scale.model_box(box))).slices]

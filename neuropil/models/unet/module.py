@@ -89,6 +89,7 @@ class AffinityUNet(DenseModel):
         return PatchRequest(shape, self.recipe.batch_size, partial(_example, offsets=self.offsets))
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        """Return the loss of a batch's affinities, mixed with MALIS if the recipe asks for it."""
         logits = self(batch["image"])
         loss = self.loss_of(logits, batch["joined"], batch["known"])
         return self.recipe.with_malis(loss, logits, batch)
