@@ -10,7 +10,7 @@ checkpoint: null  # a file, or the name of shipped weights
 model: null       # in its place, one that needs no training: hypergraph
 cues: null        # for that, a checkpoint that finds boundaries
 input: ???
-output: ???       # .h5, .tif or .zarr
+output: ???       # .h5, .tif, .zarr, .nrrd, .nii or .nii.gz
 start: null       # [z,y,x] of a region to segment
 size: null        # [z,y,x]; by default, up to the end
 mask: null        # blocks in which this volume is 0 are skipped; it may be coarser than the input

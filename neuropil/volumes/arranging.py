@@ -57,6 +57,9 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
         offset = nearest_voxel(position)
         remainder = tuple(np.round(position - offset, 6).tolist())
         placement = replace(placement, source=stored.source, remainder=remainder)
+    if frame := stored.frame:
+        steps = tuple(frame.steps[axis] for axis in in_order(range(3)) if frame.steps)
+        placement = replace(placement, frame=replace(frame, steps=steps))
     if size and min(size) < _FINEST:
         log.warning("%s states voxels of %s, which cannot be right. Give voxel_size=.", name, size)
         size = None

@@ -9,7 +9,17 @@ from neuropil.volumes.arranging import arrange
 from neuropil.volumes.causes import stand_in
 from neuropil.volumes.derived import connected_objects
 from neuropil.volumes.folders import AccessDenied
-from neuropil.volumes.formats import bigdataviewer, hdf5, hierarchy, mrc, npy, sections, tiff
+from neuropil.volumes.formats import (
+    bigdataviewer,
+    hdf5,
+    hierarchy,
+    mrc,
+    nifti,
+    npy,
+    nrrd,
+    sections,
+    tiff,
+)
 from neuropil.volumes.formats.precomputed import find_precomputed
 from neuropil.volumes.formats.stored import Stored
 from neuropil.volumes.hints import Hints
@@ -64,6 +74,10 @@ def _open(location: Location, hints: Hints, xml: Path | None = None) -> Stored:
         raise UserError(f"{path} has no named datasets. Leave out :{location.key}")
     if location.suffix in TIFF_SUFFIXES or start.startswith(_TIFF_MARKS):
         return tiff.open_tiff(path)
+    if location.suffix in nrrd.SUFFIXES or start.startswith(b"NRRD000"):
+        return nrrd.open_nrrd(path)
+    if nifti.is_nifti(path):
+        return nifti.open_nifti(path)
     if location.suffix in sections.SUFFIXES:
         return sections.open_files([path])
     if location.suffix in mrc.SUFFIXES or mrc.is_mrc(path, start):
@@ -71,8 +85,8 @@ def _open(location: Location, hints: Hints, xml: Path | None = None) -> Stored:
     if location.suffix == ".npy" or start.startswith(b"\x93NUMPY"):
         return npy.open_npy(path)
     raise UserError(
-        f"{path} is of no known format. Give HDF5, Zarr, N5, precomputed, TIFF, MRC, .npy, .npz, "
-        "or a folder of PNG, JPEG or TIFF sections."
+        f"{path} is of no known format. Give HDF5, Zarr, N5, precomputed, TIFF, MRC, NRRD, NIfTI, "
+        ".npy, .npz, or a folder of PNG, JPEG or TIFF sections."
     )
 
 
@@ -89,7 +103,7 @@ def _open_folder(location: Location, hints: Hints, xml: Path | None) -> Stored:
 
 
 def _open_remote(location: Location) -> Stored:
-    if location.suffix in _ONE_FILE:
+    if location.suffix in (*_ONE_FILE, *nrrd.SUFFIXES) or nifti.is_nifti(location.path):
         raise UserError(
             f"Only Zarr, N5 and precomputed volumes are read from a server. Download {location}."
         )

@@ -73,8 +73,23 @@ def _checked(corner: np.ndarray, volume: Volume, reference: Volume) -> np.ndarra
     return corner
 
 
+def _opposed_axes(volume: Volume, reference: Volume) -> str:
+    """Those whose directions are opposite. A placeholder's directions mean nothing."""
+    a, b = volume.placement.frame, reference.placement.frame
+    if not (a and b and a.steps and b.steps) or bool(volume.voxel_size) != bool(
+        reference.voxel_size
+    ):
+        return ""
+    return "".join(axis for n, axis in enumerate("zyx") if np.dot(a.steps[n], b.steps[n]) < 0)
+
+
 def _by_offsets(volume: Volume, reference: Volume) -> np.ndarray | None:
     corner = _position(volume) - _position(reference)
+    if any(nearest_voxel(corner)) and (against := _opposed_axes(volume, reference)):
+        raise UserError(
+            f"The axes {' and '.join(against)} of {volume.name} run against those of "
+            f"{reference.name}. Add @flip={against}@offset=0,0,0 to its name, or its true start."
+        )
     stated = _states_offset(volume), _states_offset(reference)
     same_shape = volume.shape == reference.shape
     if same_shape and not all(stated) and not _meet(volume, reference, corner):
@@ -201,7 +216,8 @@ def place_attributes(region: Volume, voxel_size: VoxelSize | None) -> dict[str, 
 
     Returns:
         `start` and `image_shape`, in (z, y, x) voxels. If the file states a position, also `offset`
-        in nanometres, or `voxel_offset` if there is no `voxel_size`.
+        in nanometres, or `voxel_offset` if there is no `voxel_size`. A NRRD or NIfTI file's
+        `Frame` is `space_steps` and `space_unit`.
     """
     whole = replace(region, region=None).shape
     attributes: dict[str, Any] = {"start": _start(region).tolist()}
@@ -211,4 +227,6 @@ def place_attributes(region: Volume, voxel_size: VoxelSize | None) -> dict[str, 
         attributes["offset"] = np.round(_position(region) * voxel_size, 4).tolist()
     elif region.offset:
         attributes["voxel_offset"] = _position(region).tolist()
+    if frame := region.placement.frame:
+        attributes |= {"space_steps": list(map(list, frame.steps)), "space_unit": frame.unit}
     return attributes

@@ -31,6 +31,19 @@ OffsetSource = Literal["attribute", "transform", "default", "hint"]
 
 
 @dataclass(frozen=True)
+class Frame:
+    """How the axes of a NRRD or NIfTI file lie in space, so that an output can lie the same way."""
+
+    steps: tuple[tuple[float, ...], ...]
+    """For each of three axes, the (x, y, z) step from one voxel to the next, with NIfTI's signs.
+
+    It is empty if the file names no directions.
+    """
+    unit: float
+    """The nanometres in the unit of the steps, or 0 if it is not stated."""
+
+
+@dataclass(frozen=True)
 class Placement:
     """The details of a volume's `start` and `offset`."""
 
@@ -45,6 +58,8 @@ class Placement:
     """The fractions of a voxel (z, y, x) that were rounded off the offset."""
     image_shape: Shape | None = None
     """The shape of the image from whose corner the start counts, if that is known."""
+    frame: Frame | None = None
+    """With the steps along z, y and x."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Writing volumes as HDF5, TIFF or OME-Zarr, without losing anything that exists."""
+"""Writing volumes as HDF5, TIFF, NRRD, NIfTI or OME-Zarr, without losing anything that exists."""
 
 import os
 import shutil
@@ -13,7 +13,7 @@ import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.volumes.atomic import atomic, check_new_file, check_writable, scratch_beside
-from neuropil.volumes.formats import hdf5, ome_zarr, tiff, zarr_groups
+from neuropil.volumes.formats import hdf5, nifti, nrrd, ome_zarr, tiff, zarr_groups
 from neuropil.volumes.geometry import Shape, VoxelSize
 from neuropil.volumes.location import HDF5_SUFFIXES, TIFF_SUFFIXES, Location
 from neuropil.volumes.volume import ArrayLike, reading
@@ -21,7 +21,10 @@ from neuropil.volumes.volume import ArrayLike, reading
 OUTPUT_FORMAT = 1
 DEFAULT_KEY = "segmentation"
 
-_SUFFIXES = (*HDF5_SUFFIXES, *TIFF_SUFFIXES, ".zarr")
+_WRITERS = dict.fromkeys(TIFF_SUFFIXES, tiff.write_tiff) | {".nrrd": nrrd.write_nrrd}
+_WRITERS |= dict.fromkeys([".nii", ".gz"], nifti.write_nifti)
+_SINGLE = (*TIFF_SUFFIXES, ".nrrd", ".nii", ".nii.gz")
+_SUFFIXES = (*HDF5_SUFFIXES, *_WRITERS, ".zarr")
 
 
 def check_output(
@@ -52,10 +55,12 @@ def check_output(
             raise UserError(
                 f"{location} is among an image's labels. Write {default_key} elsewhere."
             )
-    elif location.suffix in TIFF_SUFFIXES and not location.key:
+    elif location.path.name.lower().endswith(_SINGLE) and not location.key:
         check_new_file(location.path, overwrite)
     else:
-        raise UserError(f"Cannot write {location}. End its name in .h5, .tif or .zarr.")
+        raise UserError(
+            f"Cannot write {location}. End its name in .h5, .tif, .zarr, .nrrd or .nii.gz."
+        )
     return location
 
 
@@ -131,7 +136,7 @@ def write_volume(
                 shutil.copy(location.path, draft)
             hdf5.write_hdf5(draft, location.key, array, voxel_size, notes)
         else:
-            tiff.write_tiff(draft, array, voxel_size, notes)
+            _WRITERS[location.suffix](draft, array, voxel_size, notes)
 
 
 def _write_zarr(

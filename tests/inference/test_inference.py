@@ -65,7 +65,7 @@ def test_another_voxel_size_is_pointed_out(infer, tmp_path, capsys):
         ("size=[1,1]", "size"),
         ("checkpoint=snemi-unet", "snemi3d-unet"),
         ("input=nowhere.tif", "nowhere.tif does not exist"),
-        ("output=a.png", ".h5, .tif or .zarr"),
+        ("output=a.png", ".h5, .tif, .zarr, .nrrd"),
         ("device=abacus", "device=auto"),
         ("tta", "option=value"),
     ],

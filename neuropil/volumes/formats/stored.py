@@ -10,7 +10,7 @@ import numpy as np
 
 from neuropil.volumes.geometry import Shape, as_shape, nanometres
 from neuropil.volumes.hints import Unlabelled
-from neuropil.volumes.volume import ArrayLike, OffsetSource
+from neuropil.volumes.volume import ArrayLike, Frame, OffsetSource
 
 _AXES = ("axes", "axis_names", "axisorder", "_ARRAY_DIMENSIONS", "DIMENSION_LABELS")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -50,6 +50,8 @@ class Stored:
     """The (z, y, x) shape of the input from whose corner `start` counts."""
     unlabelled: Unlabelled = "auto"
     """Which values the format reserves for voxels without a label."""
+    frame: Frame | None = None
+    """With its steps in the order of `sizes`."""
 
     @classmethod
     def described(cls, array: ArrayLike, attributes: Mapping[str, Any]) -> "Stored":
