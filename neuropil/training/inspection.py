@@ -58,7 +58,7 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
         "shape": f"{' x '.join(map(str, image.shape))} (z, y, x)",
         "dtype": str(image.dtype),
         "voxel size": str(voxel_size or unstated),
-        **({"offset": f"{list(image.offset)} voxels"} if any(image.offset or ()) else {}),
+        **({"offset": f"{list(image.offset or ())} voxels"} if any(image.offset or ()) else {}),
         "grey values": f"{greys[:, 1].min():g} to {greys[:, 3].max():g}; "
         f"the means of sections, {greys[:, 2].min():.3g} to {greys[:, 2].max():.3g}",
     }

@@ -106,25 +106,40 @@ def _by_starts(volume: Volume, reference: Volume) -> np.ndarray | None:
     if volume.start and reference.start:
         return _checked(_start(volume) - _start(reference), volume, reference)
     part, other, sign = (volume, reference, 1) if volume.start else (reference, volume, -1)
-    corner, image_shape = _start(part) - other.origin, part.placement.image_shape
-    hinted, same_shape = part.placement.source == "hint", part.shape == other.shape
-    if other.shape == image_shape:
+    corner, in_space = _start(part) - other.origin, _start(part) - _position(other)
+    if _counts_from_zero(part, other, is_reference=part is reference):
+        return _checked(sign * in_space, volume, reference)
+    hinted = part.placement.source == "hint"
+    if not hinted and any(other.offset or ()) and _meet(part, other, in_space):
+        log.warning(
+            "%s states that it starts at %s, but the input of %s stated no place. It is taken to "
+            "cover that input. If not, add @offset=%s to its name.",
+            *(other.name, other.offset, part.name, ",".join(map(str, other.offset or ()))),
+        )
+    if other.shape == part.placement.image_shape:
         return sign * corner
-    if other.offset and not (same_shape and not hinted and not corner.any()):
-        # Does the start count from the other's corner, or from that of an image that lies at 0?
-        fits = (box := Box.of(part.shape, corner)) & other.box == box
-        if other.placement.source == "attribute":
-            from_zero = other is volume or image_shape is not None
-        else:
-            from_zero = _states_offset(other) and not (hinted or (fits and not image_shape))
-            from_zero = from_zero and (not same_shape or image_shape is not None)
-        if from_zero:
-            return _checked(sign * (_start(part) - _position(other)), volume, reference)
-    if same_shape and not hinted:
+    if part.shape == other.shape and not hinted:
         return np.zeros(3)
     if math.prod(part.shape) > math.prod(other.shape) and not (hinted or other.offset):
         return None
     return _checked(corner, volume, reference) if part is volume else -corner
+
+
+def _counts_from_zero(part: Volume, other: Volume, is_reference: bool) -> bool:
+    """Whether a start counts from the 0 of the other's space, and not from the other's corner."""
+    image_shape, hinted = part.placement.image_shape, part.placement.source == "hint"
+    same_shape = part.shape == other.shape
+    if not _states_offset(other) or other.shape == image_shape:
+        return False
+    if same_shape and not hinted and not _start(part).any():
+        return False
+    if other.placement.source == "attribute":  # CREMI's labels, within the padded image
+        return is_reference or image_shape is not None
+    if hinted or image_shape:
+        return not hinted
+    # The first release did not note its input's shape, and read no translation.
+    box = Box.of(part.shape, _start(part) - other.origin)
+    return not same_shape and box & other.box != box
 
 
 def _by_one_offset(volume: Volume, reference: Volume) -> np.ndarray | None:

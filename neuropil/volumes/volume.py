@@ -21,9 +21,13 @@ class ArrayLike(Protocol):
     """Anything that slices like an array, such as an HDF5 dataset."""
 
     @property
-    def shape(self) -> tuple[int, ...]: ...
+    def shape(self) -> tuple[int, ...]:
+        """Its length along each axis."""
+
     @property
-    def dtype(self) -> np.dtype: ...
+    def dtype(self) -> np.dtype:
+        """The type of its values."""
+
     def __getitem__(self, index: Any, /) -> Any: ...
 
 

@@ -139,3 +139,10 @@ def test_hdf5_whose_voxels_are_in_a_missing_file_is_no_zeros(tmp_path):
     for key in ("virtual", "linked"):
         with pytest.raises(UserError, match=r"part\.h5, which is missing"):
             open_volume(f"{tmp_path}/a.h5:{key}")
+
+
+def test_a_single_number_is_neither_a_thickness_nor_a_position(tmp_path):
+    volume = open_volume(hdf5(tmp_path / "a.h5", IMAGE, {"resolution": 4.0, "offset": 128}))
+    assert (volume.voxel_size, volume.pixel_size, volume.offset) == (None, (4, 4), None)
+    volume = open_volume(hdf5(tmp_path / "b.h5", IMAGE, {"pixelResolution": [4, 5, 40]}))
+    assert volume.voxel_size == (40, 5, 4)

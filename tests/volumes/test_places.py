@@ -227,3 +227,14 @@ def test_skeletons_of_a_placed_volume_may_be_in_its_space(tissue, tmp_path, caps
         )
         run(f"evaluate prediction={prediction} skeletons={path}")
         assert json.loads(capsys.readouterr().out)["edges"] == 1
+
+
+def test_an_output_of_an_image_without_a_place_meets_labels_that_have_one(tissue, tmp_path, caplog):
+    notes = place_attributes(Volume(tissue[0]).crop(FIRST), SIZE)
+    write_volume(output := tmp_path / "a.h5", tissue[1][FIRST.slices], SIZE, attributes=notes)
+    inner = Box((1, 8, 8), (12, 96, 96))
+    assert api.score(output, save("ome", tmp_path / "part", tissue[1], inner, 0))["voi"] == 0
+    assert not caplog.text
+    whole = save("ome", tmp_path / "whole", tissue[1], Box.of(tissue[1].shape), 2)
+    assert api.score(output, whole)["voi"] == 0
+    assert "@offset=2,2,2" in caplog.text

@@ -178,3 +178,8 @@ def test_a_zipped_store(top, tmp_path):
     volume = open_volume(shutil.make_archive(tmp_path / "b.zarr", "zip", root, top))
     assert volume.voxel_size == (40, 5, 4)
     assert np.array_equal(volume.read(), IMAGE)
+
+
+def test_a_store_that_two_versions_of_zarr_wrote_to(tmp_path):
+    (version_2(tmp_path, "/") / "1/1/1").rename(tmp_path / "1.1.1")
+    assert np.array_equal(open_volume(tmp_path).read(), IMAGE)

@@ -52,7 +52,7 @@ class ChunkFiles:
         spellings: Sequence[Callable[[Index], str]],
         suffixes: Sequence[str] = (),
     ) -> None:
-        self.folder, self._spellings, self._suffixes = folder, spellings, ("", *suffixes)
+        self.folder, self._suffixes = folder, ("", *suffixes)
         self._ways = list(itertools.product(spellings, self._suffixes))
         self.found = False
         """Whether any chunk has been seen."""
@@ -100,9 +100,9 @@ class ChunkFiles:
                 if data is not None:
                     found[index] = self._unpacked(name, data, suffix)
             if any(index in found for index in missing):
-                # A store has one spelling, but each upload may have its own compression.
-                self._ways = [way, *((spell, end) for end in self._suffixes if end != suffix)]
                 self.found = True
+                if self.folder.walk() is None:  # on a server, each further spelling costs a request
+                    self._ways = [way, *((spell, end) for end in self._suffixes if end != suffix)]
         return [found.get(index) for index in indices]
 
     def warn_if_none_found(self) -> None:

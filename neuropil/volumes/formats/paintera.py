@@ -47,10 +47,12 @@ class Segments:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of the fragments."""
         return self.fragments.shape
 
     @property
     def dtype(self) -> np.dtype:
+        """Always uint64."""
         return np.dtype(np.uint64)
 
     def __getitem__(self, index: Any) -> np.ndarray:

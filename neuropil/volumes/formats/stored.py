@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -64,14 +65,15 @@ class Stored:
         )
         sizes, offset = _cosem(attributes, axes) or _imagej(attributes, axes) or (None, None)
         source: OffsetSource = "transform" if offset else "attribute"
-        units = _units(attributes, axes)
+        if offset is None and np.ndim(stated := attributes.get("offset", 0)):  # one is of greys
+            offset = lengths(stated, _units(attributes, axes), axes)
         return cls(
             array,
             axes,
             sizes or _sizes(attributes, axes),
-            offset or lengths(attributes.get("offset"), units, axes),
+            offset,
             start,
-            shift=spatial(attributes.get("voxel_offset"), axes),
+            shift=spatial(attributes.get("voxel_offset"), axes) if ours else None,
             source=source,
             image_shape=image_shape,
         )
@@ -151,12 +153,15 @@ def _imagej(attributes: Mapping[str, Any], axes: str | None) -> tuple[Any, Any] 
 
 
 def _sizes(attributes: Mapping[str, Any], axes: str | None) -> Sequence[float] | None:
-    if stated := attributes.get("pixelResolution"):  # N5 Viewer's, always with x first
+    if (
+        stated := attributes.get("pixelResolution")
+    ) is not None:  # N5 Viewer's, always with x first
         if not isinstance(stated, Mapping):
             stated = {"dimensions": stated}
         edges = dict(zip("xyz", stated.get("dimensions", ()), strict=False))
-        units = [stated["unit"]] * 3 if "unit" in stated else _units(attributes, axes)
-        return nanometres(in_array_order(edges, axes), units)
+        return nanometres(in_array_order(edges, axes), _units(attributes, axes))
+    if isinstance(edge := attributes.get("resolution"), Real):  # EM is seldom as fine along z
+        return lengths([edge, edge], _units(attributes, axes), axes)
     for name, unit in _SIZES.items():
         if name in attributes:
             return lengths(attributes[name], [unit] * 3 if unit else _units(attributes, axes), axes)
@@ -172,6 +177,9 @@ def _sizes(attributes: Mapping[str, Any], axes: str | None) -> Sequence[float] |
 
 
 def _units(attributes: Mapping[str, Any], axes: str | None) -> list[str]:
+    viewers = attributes.get("pixelResolution")
+    if isinstance(viewers, Mapping) and "unit" in viewers:
+        return [viewers["unit"]] * 3
     stated = np.atleast_1d(attributes.get("units", attributes.get("unit", "nm")))
     return [_text(unit or "nm") for unit in spatial(stated, axes, "nm") or ["nm"] * 3]
 
