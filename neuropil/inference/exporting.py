@@ -14,6 +14,7 @@ from neuropil.artifacts.building import plain
 from neuropil.artifacts.checkpoints import dense_stage, load_model
 from neuropil.errors import UserError
 from neuropil.models.dense import DenseModel, ExportSpec
+from neuropil.models.protocols import Exports, supports
 from neuropil.volumes.atomic import atomic, new_file
 
 log = logging.getLogger(__name__)
@@ -48,6 +49,8 @@ def export(job: Export) -> None:
     model = dense_stage(whole := load_model(job.checkpoint, job.trust), job.checkpoint)
     if model is not whole:
         log.warning("Only the earlier stage of %s is dense, and is exported.", job.checkpoint)
+    if not supports(model, Exports):
+        raise UserError(f"A {type(model).__name__} has no network to export.")
     portable = model.to(memory_format=torch.contiguous_format).export_spec()
     shape = np.multiply(portable.multiple, (3, 4, 5)) + np.multiply(portable.margin, 2)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)

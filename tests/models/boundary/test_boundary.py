@@ -14,7 +14,7 @@ from neuropil.artifacts.run_folder import read_metrics
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.public import SNEMI3D
 from neuropil.datamodules.stacks import Patch
-from neuropil.models.boundary.examples import output_patch
+from neuropil.models.boundary.examples import output_patch, thin_borders
 from neuropil.models.boundary.module import (
     BoundaryArchitecture,
     BoundaryNet,
@@ -171,6 +171,42 @@ def test_n4_learns_membranes_and_gives_objects_sections_or_the_map(tissue, tissu
     assert np.intersect1d(objects[0], objects[1]).size
     assert sum(len(np.unique(each)) for each in sections) == len(np.unique(sections))
     assert "far affinities" in refusal(f"{line} decoder=mutex", output=tmp_path / "a.h5")
+
+
+def test_vd2d3d_learns_membranes_and_links_where_a_constant_map_fails(tmp_path):
+    """Cells end at every other section, where only the learned links can part them."""
+    rng, (z, y, x) = np.random.default_rng(0), np.indices((10, 48, 48))
+    labels = (1 + z // 2 * 16 + y // 12 * 4 + x // 12) * (y % 12 > 1) * (x % 12 > 1)
+    image = np.where(labels, 140 + 80 * (z // 2 % 2), 40) + rng.normal(0, 5, labels.shape)
+    for name, array in {"image": image, "labels": labels}.items():
+        np.save(tmp_path / f"{name}.npy", array)
+    line = "train model=vd2d3d data=custom data.voxel_size=[30,12,12] data.mean=150 data.std=60"
+    line += " logger=csv model.earlier=null model.architecture.recursive=false"
+    line += " model.recipe.patch=[2,16,16] model.recipe.dense_share=0 trainer.max_steps=80"
+    line += " data.validation_share=0.4 data.augmentation={warp:0,misalign:0,missing:0,blur:0}"
+    files = {f"data__{name}": tmp_path / f"{name}.npy" for name in ("image", "labels")}
+    run(line, run_dir=tmp_path / "run", **files)
+    model = load_model(best(tmp_path / "run"))
+    assert rand_error(model.segment(image[6:]).labels, labels[6:]) < 0.2
+    torch.nn.init.zeros_(model.network.output.weight)
+    assert rand_error(model.segment(image[6:]).labels, labels[6:]) > 0.6
+
+
+def test_a_thin_border_is_taken_from_the_larger_profile():
+    labels = np.array([[[1, 1, 1, 1, 2, 0, 3]] * 2], np.uint64)
+    assert thin_borders(labels)[0, 0].tolist() == [0, 0, 0, 1, 0, 1, 0]
+
+
+def test_the_last_steps_supervise_every_pixel(tmp_path, monkeypatch):
+    seen, loss_of = [], BoundaryNet.loss_of
+
+    def noting(model, logits, *rest):
+        seen.append(logits.shape[-1])
+        return loss_of(model, logits, *rest)
+
+    monkeypatch.setattr(BoundaryNet, "loss_of", noting)
+    run(f"train model=n4 {TINY} model.recipe.dense_share=0.5", run_dir=tmp_path)
+    assert seen == [2, 8]
 
 
 def test_shipped_weights_segment_real_tissue(shared, server):
