@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from pathlib import Path
 from typing import Literal
 
@@ -120,7 +121,7 @@ def _from_fiji(path: Path, layout: Layout, voxels: np.ndarray) -> np.ndarray:
             f"Line {layout.rows[low[0]].line} of {path} has a slice below 1, but slices count "
             "from 1, as in Fiji. If yours count from 0, head the column z."
         )
-    if "Slice" not in (text := layout.headings[0].text):
+    if not re.search("Slice|Z-pos", text := layout.headings[0].text):
         log.warning("The first %s of %s is taken to be 1. Head it z if it is 0.", text, path)
     return np.floor(voxels + 1e-6) - [1, 0, 0]
 

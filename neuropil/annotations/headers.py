@@ -5,7 +5,7 @@ import logging
 import re
 from dataclasses import dataclass, replace
 
-from neuropil.annotations.headings import Heading, orders_in, positions_in, split_header
+from neuropil.annotations.headings import Heading, orders_in, positions_in, split_header, units_in
 from neuropil.annotations.numerals import is_number
 from neuropil.annotations.tables import Row, Table
 from neuropil.errors import UserError
@@ -73,6 +73,12 @@ def find_layout(table: Table, thing: str, count: int) -> Layout:
     for header in [*above[-1:], *titles[-1:], rows[0]]:
         if not orders and header.width <= width and _names_axes(header):
             raise _no_header(table, header, count)
+    for header in [] if orders else above[-1:]:
+        if header.width == width and not header.numbers and not units_in(" ".join(header.cells)):
+            log.warning(
+                "Line %d of %s may be a header, but names no axes, so they are taken as z, y, x.",
+                *(header.line, table.path),
+            )
     return _unnamed(table, rows, notes, min(orders, default=""), thing, count)
 
 

@@ -19,6 +19,7 @@ _UNITS = {
     r"px|pix|pixels?|vx|vox|voxels?": VOXELS,
 }
 _ANY_UNIT = "|".join(_UNITS)
+_UNITS |= {r"cm": 1e7, r"m|met(?:er|re)s?": 1e9}  # only as a word of a heading
 _AXES = {"z": "z", "y": "y", "x": "x"}
 _OTHER_AXES = {"row": "y", "col": "x", "column": "x", "ym": "y", "xm": "x"}
 _OTHER_AXES |= dict.fromkeys(["slice", "section", "plane"], "z")
@@ -128,9 +129,13 @@ def _axes(headings: list[Heading], sections: list[Heading]) -> list[Heading]:
         """Voxels need no voxel size, and x is surer than column."""
         return heading.word not in (*_AXES, "slice"), bool(heading.unit), heading.word not in _AXES
 
+    if sections:  # Fiji's Cell Counter adds Z-pos, from 1, and its Slice also counts channels
+        counted = [replace(each, word="slice") for each in headings if each.text == "Z-pos"]
+        headings = counted + [each for each in headings if each.text != "Z-pos"]
     ranked = sorted(headings, key=rank) + sections
     named = [next((each for each in ranked if each.axis == axis), None) for axis in "zyx"]
-    if all(named):
+    from_napari = len(numbered) > 2 and "axis" in numbered[0].text  # whose x is just a feature
+    if all(named) and not from_napari:
         return [each for each in named if each]
     if len(numbered) < 3:
         return []
