@@ -4,15 +4,19 @@ Whatever bytes a parser gets, it must give a sound result or raise a UserError.
 test_parsers.py checks that briefly, and benchmarks/fuzz.py at length.
 """
 
+import json
 import re
 import struct
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import google_crc32c
 import numpy as np
+import tifffile
+from metadata_samples import TIFF_DESCRIPTIONS, VOLUMES
 
 from neuropil.annotations.points import read_points
 from neuropil.annotations.skeletons import read_skeletons
@@ -20,7 +24,8 @@ from neuropil.annotations.synapses import read_terminals
 from neuropil.errors import UserError
 from neuropil.models.ffn.google.request import read_request
 from neuropil.models.ffn.google.weights import read_network
-from neuropil.volumes import Box, VoxelSize
+from neuropil.volumes import Box, VoxelSize, open_volume
+from neuropil.volumes.placing import place_attributes, place_of
 
 SIZE, BOX = VoxelSize(40, 8, 8), Box.of((50, 500, 500))
 
@@ -30,6 +35,8 @@ WORDS = [
 ]
 """What parsers tend to stumble over."""
 
+_NAMES_FILES = re.compile(rb"multiscales|scales|dataLayers|SpimData|data ?file")
+_LEAVES_FOLDER = re.compile(rb'\.\.|["> ]/[^>]|\\')
 _WORD = re.compile(rb'[\w.-]+|"[^"]*"|\[[^\[\]]*\]')
 
 
@@ -131,6 +138,42 @@ def _checkpoint(data, folder):
     assert read_network(str(folder / "a")).head.out_channels == 1
 
 
+def _check_volume(name):
+    with np.errstate(all="ignore"):  # or an overflow would pass for a refusal
+        volume = open_volume(name)
+    corner = volume.box & Box.of((2, 3, 4))
+    assert volume.read(corner).shape == corner.shape
+    assert volume.voxel_size is None or volume.voxel_size.is_valid
+    json.dumps(place_attributes(volume.crop(corner), volume.voxel_size), allow_nan=False)
+    assert place_of(volume.crop(corner), volume) == corner
+
+
+def _metadata(name, file, others, data, folder):
+    if _NAMES_FILES.search(data) and _LEAVES_FOLDER.search(data):
+        raise UserError("Metadata may name other files, and none outside the folder is ours.")
+    for other, content in others.items():
+        if not (folder / other).exists():
+            _saved(folder / other, content)
+    _saved(folder / file, data)
+    _check_volume(folder / name)
+
+
+def _tiff(data, folder):
+    if b"FileName" in data:
+        raise UserError("OME's metadata may name other files, and none of them is ours.")
+    path, voxels = _saved(folder / "a.tif", b""), np.zeros((2, 3, 4), np.uint8)
+    tifffile.imwrite(path, voxels, photometric="minisblack", metadata=None, description=data)
+    _check_volume(path)
+
+
+def _hints(data, folder):
+    if not (folder / "a.npy").exists():
+        np.save(_saved(folder / "a.npy", b""), np.arange(48).reshape(2, 2, 3, 4) % 2)
+    if b".." in data:
+        raise UserError("This may name a file outside the folder.")
+    _check_volume(f"{folder}/a.npy{data.decode(errors='surrogateescape')}")
+
+
 PARSERS = {
     "points": Parser(
         _points,
@@ -173,4 +216,16 @@ PARSERS = {
         ],
     ),
     "checkpoint": Parser(_checkpoint, [_variables(), _index(_variables())]),
+    "hints": Parser(
+        _hints,
+        [
+            b"@axes=cxyz@channel=1@invert=true@offset=[1,-2,3]@gaps=blank",
+            b"@channel=0@transpose=zxy@flip=zy@shift=0,-1,1@objects=nonzero@unlabelled=255",
+        ],
+    ),
+    "tiff": Parser(_tiff, TIFF_DESCRIPTIONS),
+}
+PARSERS |= {
+    kind: Parser(partial(_metadata, name, file, others), samples)
+    for kind, (name, file, samples, others) in VOLUMES.items()
 }

@@ -17,6 +17,7 @@ from neuropil.volumes.volume import ArrayLike, Placement, Volume
 log = logging.getLogger(__name__)
 
 _FINEST, _COARSEST = 0.1, 100  # nm. A pixel beyond these is in another unit, or a placeholder
+_ABSURD = 1e12  # nm
 _FEW, _MANY = 4, 16  # an axis so short may be channels, if the others are so long
 
 
@@ -60,7 +61,7 @@ def arrange(stored: Stored, name: str, hints: Hints) -> Volume:
     if frame := stored.frame:
         steps = tuple(frame.steps[axis] for axis in in_order(range(3)) if frame.steps)
         placement = replace(placement, frame=replace(frame, steps=steps))
-    if size and min(size) < _FINEST:
+    if size and (min(size) < _FINEST or max(size) > _ABSURD):
         log.warning("%s states voxels of %s, which cannot be right. Give voxel_size=.", name, size)
         size = None
 
