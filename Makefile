@@ -5,7 +5,7 @@ DEMO := runs/demo
 # Modules are compiled when first imported. Without that cache, each new process takes 20 s to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest lint setup browser
+.PHONY: demo test quick pytest lint setup browser
 
 demo: setup
 	$(BIN)/neuropil train experiment=demo run_dir=$(DEMO) overwrite=true
@@ -21,6 +21,11 @@ test:
 
 pytest: .venv/.fetched browser
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup
+
+# For use between commits: the tests that train nothing and start no process.
+quick: setup
+	$(BIN)/ruff check .
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup --quiet -m "not slow"
 
 lint: setup
 	$(BIN)/ruff check .

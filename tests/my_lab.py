@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback
 from torch import nn
@@ -24,6 +25,26 @@ class Net(nn.Module):
     def forward(self, x):
         x = self.fine(x).relu()
         return self.head(x + functional.interpolate(self.coarse(x), scale_factor=(1, 2, 2)))
+
+
+class Resizing(nn.Conv3d):
+    """It takes odd sides, but none below 4."""
+
+    def __init__(self, in_channels, out_channels):
+        super().__init__(in_channels, out_channels, 1)
+
+    def forward(self, x):
+        return functional.interpolate(super().forward(functional.max_pool3d(x, 4)), x.shape[2:])
+
+
+def brighten(patch, rng, by=1):
+    USED["brighten"] += by
+    return replace(patch, image=patch.image + by)
+
+
+class KeepsNumPy(Callback):
+    def state_dict(self):
+        return {"mean": np.mean([1, 2])}
 
 
 class Shrinking(nn.Conv3d):

@@ -2,12 +2,14 @@
 
 import logging
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+import pytorch_lightning
 import torch
 from torch import nn
 
@@ -51,7 +53,20 @@ def save_model(model: Segmenter, path: Path, config: Mapping[str, Any], step: in
     """Write a checkpoint of the model's config and weights, without the optimiser's state."""
     weights = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
     checkpoint = {"neuropil": describe(model, config), "state_dict": weights, "global_step": step}
-    write_checkpoint(checkpoint, path)
+    write_checkpoint(
+        checkpoint | {"pytorch-lightning_version": pytorch_lightning.__version__}, path
+    )
+
+
+def as_plain_data(value: Any) -> Any:
+    """Turn the NumPy values and paths in nested containers into what a safe load accepts."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if type(value) is dict:
+        return {as_plain_data(key): as_plain_data(each) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(as_plain_data, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def write_checkpoint(checkpoint: Mapping[str, Any], path: Path) -> None:
@@ -67,7 +82,9 @@ def read_checkpoint(name: "str | os.PathLike[str]") -> dict[str, Any]:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         version = int(checkpoint["neuropil"]["format"])
     except Exception as error:  # torch has many ways to refuse a file
-        raise UserError(f"{path} is damaged, or is no neuropil checkpoint.") from error
+        found = re.search(r"GLOBAL (\S+) was not an allowed", str(error))
+        cause = f" It holds a {found[1]}, and only plain data is read." if found else ""
+        raise UserError(f"{path} is damaged, or is no neuropil checkpoint.{cause}") from error
     if version > CHECKPOINT_FORMAT:
         raise UserError(
             f"{path} has format {version}, and this neuropil reads up to {CHECKPOINT_FORMAT}. "

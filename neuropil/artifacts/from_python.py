@@ -1,5 +1,6 @@
 """What a model's own methods do with configs and checkpoints: create, open and describe."""
 
+import copy
 import dataclasses
 import os
 import typing
@@ -7,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from neuropil.artifacts.building import SECTIONS, build_model, parse
-from neuropil.artifacts.checkpoints import describe, model_from, read_checkpoint
+from neuropil.artifacts.checkpoints import as_plain_data, describe, model_from, read_checkpoint
 from neuropil.conf.composing import read_group
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
@@ -27,6 +28,7 @@ def create_model(kind: Any, voxel_size: Sequence[float], options: Mapping[str, A
     scale |= {key: options.pop(key) for key in ("downscale", "mean", "std") if key in options}
     preprocessing = parse(Preprocessing, scale | {"voxel_size": list(voxel_size)})
     if earlier:
+        earlier = copy.deepcopy(earlier)  # it will be frozen
         earlier.preprocessing = preprocessing
     elif config.get("earlier"):
         raise UserError(
@@ -63,6 +65,7 @@ def open_model(
 def add_header(model: Any, checkpoint: dict[str, Any]) -> None:
     """Describe the model in a checkpoint that Lightning is about to write."""
     checkpoint.setdefault("neuropil", describe(model, {}))
+    checkpoint.update(as_plain_data(checkpoint))
 
 
 def _sections(kind: Any) -> dict[str, Any]:

@@ -54,6 +54,8 @@ def read_group(group: str, name: str) -> dict[str, Any]:
 def training_overrides(arguments: Sequence[str], sweep: bool = False) -> list[str]:
     """Turn the arguments of `neuropil train` into overrides that Hydra reads as they were meant."""
     arguments = with_own_experiment(quote_paths(arguments, _PATHS, sweep))
+    # Every run has metrics.csv, and in a list logger=csv would only turn wandb off.
+    arguments = [re.sub(r"^(logger=\[.+), ?csv\b", r"\1", each) for each in arguments]
     return [f"++{each}" if any(re.match(p, each) for p in _OPEN) else each for each in arguments]
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import PositiveFloat
 from pytorch_lightning import LightningDataModule, Trainer
+from pytorch_lightning.callbacks import EarlyStopping, Timer
 from torch.utils.data import DataLoader
 
 from neuropil.datamodules.augmentation import Augmentation
@@ -48,8 +49,7 @@ class StackDataModule(LightningDataModule, ABC):
     def __post_init__(self) -> None:
         super().__init__()
         self._transforms = Transforms(self.transforms or ())
-        self.served: object = None
-        """The model that the patches are for, if a run has called `serve` for it already."""
+        self._served_by_caller = False
 
     @abstractmethod
     def open_splits(self) -> Splits:
@@ -86,7 +86,7 @@ class StackDataModule(LightningDataModule, ABC):
         The model keeps its scale and its grey values, unless this data states its own.
         """
         model: Any = self.trainer.lightning_module if self.trainer else None
-        if stage != "fit" or model is self.served or not hasattr(model, "patch_request"):
+        if stage != "fit" or self._served_by_caller or not hasattr(model, "patch_request"):
             return
         if not model.learns:
             raise UserError(f"A {type(model).__name__} has no weights. Train its earlier stage.")
@@ -100,9 +100,11 @@ class StackDataModule(LightningDataModule, ABC):
         while stage_model:
             stage_model.preprocessing, stage_model = own, stage_model.earlier
         self.serve(model.patch_request(), own, int(os.environ.get("PL_GLOBAL_SEED", 0)))
+        self._served_by_caller = False  # so the next fit serves its own model
 
     def serve(self, request: PatchRequest, preprocessing: Preprocessing, seed: int) -> None:
         """Read the training stacks, and get ready to yield the patches that a model asks for."""
+        self._served_by_caller = True
         stacks, voxel_size = self.splits.train, preprocessing.model_voxel_size
         patches_of = partial(
             Patches,
@@ -130,6 +132,12 @@ class StackDataModule(LightningDataModule, ABC):
         """
         trainer, batch_size = self.trainer, self.patches.request.batch_size
         assert isinstance(trainer, Trainer)
+        limited = trainer.max_steps > 0 or isinstance(trainer.limit_train_batches, int)
+        if not (limited or any(isinstance(c, Timer | EarlyStopping) for c in trainer.callbacks)):  # type: ignore[attr-defined]
+            raise UserError(
+                "The series of patches has no end, so neither has an epoch. Give the Trainer "
+                "max_steps, or limit_train_batches as the length of an epoch."
+            )
         self.patches.compute_cues()
         ranks, on_cpu = trainer.world_size, trainer.strategy.root_device.type == "cpu"
         each_step = trainer.accumulate_grad_batches * batch_size * ranks

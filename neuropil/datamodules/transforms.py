@@ -4,8 +4,10 @@ A transform is called as `transform(patch, rng)` and returns a `Patch` of the sa
 draw all its random numbers from `rng`, so that runs repeat. Lengths are the model's pixels.
 """
 
+import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +17,7 @@ from scipy import ndimage
 from neuropil.datamodules import warping
 from neuropil.datamodules.stacks import Patch
 from neuropil.errors import UserError
-from neuropil.parts import build_part
+from neuropil.parts import build_arguments, build_part
 from neuropil.volumes import Shape
 from neuropil.volumes.geometry import as_shape
 
@@ -26,7 +28,7 @@ class Transforms:
     """Several transforms in a row, each given as a part or a function. Results are checked."""
 
     def __init__(self, parts: Sequence[Any]) -> None:
-        self.steps: list[Any] = [build_part(part, object, "data.transforms") for part in parts]
+        self.steps: list[Any] = list(map(_transform, parts))
         if not all(map(callable, self.steps)):
             raise UserError("Each of data.transforms needs a method __call__(patch, rng).")
 
@@ -35,6 +37,18 @@ class Transforms:
             name = getattr(step, "__name__", type(step).__name__)
             patch = _checked(step(patch, rng), patch, f"data.transforms: {name}")
         return patch
+
+
+def _transform(part: Any) -> Any:
+    """A function of a patch and a generator is a transform already. Anything else makes one."""
+    function = part
+    if isinstance(part, Mapping):
+        function = build_arguments({**part, "_partial_": True}, "data.transforms")
+    if inspect.isfunction(getattr(function, "func", function)):
+        with suppress(TypeError):
+            inspect.signature(function).bind("patch", "rng")
+            return function
+    return build_part(part, object, "data.transforms")
 
 
 def _checked(result: Patch, given: Patch, name: str) -> Patch:

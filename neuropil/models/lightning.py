@@ -1,5 +1,6 @@
 """The side of every model that Lightning sees: its loss, optimiser, scores and checkpoints."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -89,10 +90,18 @@ class LightningParts(LightningModule):
     def build_loss(self) -> nn.Module:
         """Give the loss, and make it on first use. So inference never imports a user's class."""
         if _LOSS not in self._modules:
-            part = self.recipe.loss
+            part = getattr(self.recipe, "loss", None)
+            part = None if isinstance(part, str) else part  # a subclass's own field of that name
             if part is not None and not self.takes_loss:
                 raise UserError(f"A {type(self).__name__} has a fixed loss. Leave out recipe.loss.")
             loss = build_part(part or self.default_loss(), nn.Module, "model.recipe.loss")
+            try:
+                inspect.signature(loss.forward).bind("logits", "targets", "weights")
+            except TypeError as error:
+                raise UserError(
+                    f"model.recipe.loss: {type(loss).__name__} needs the method "
+                    "forward(logits, targets, weights). Wrap it in a module that has it."
+                ) from error
             self.add_module(_LOSS, loss.to(self.device))
         return self.get_submodule(_LOSS)
 
@@ -117,7 +126,7 @@ class LightningParts(LightningModule):
         super()._load_from_state_dict(weights, prefix, *rest)
 
     @property
-    def total_steps(self) -> int:
+    def planned_steps(self) -> int:
         """The number of updates in this run, or -1 if it has no set end."""
         trainer = self._trainer
         if trainer is None or trainer.max_steps > 0:
@@ -128,9 +137,9 @@ class LightningParts(LightningModule):
         return math.ceil(batches / trainer.accumulate_grad_batches) * epochs
 
     @property
-    def progress(self) -> float:
+    def share_of_steps_done(self) -> float:
         """The share of the run's updates that are done; 0 if it has no set end."""
-        return self.global_step / self.total_steps if self.total_steps > 0 else 0.0
+        return self.global_step / self.planned_steps if self.planned_steps > 0 else 0.0
 
     def setup(self, stage: str) -> None:
         """Get a loaded model ready for training. Its earlier stage stays fixed."""
@@ -149,7 +158,7 @@ class LightningParts(LightningModule):
         """Make the recipe's optimiser and schedule for the `trained_parameters`."""
         if self.earlier:
             self.earlier.requires_grad_(False)
-        config: Any = self.recipe.optimizers(self.trained_parameters(), self.total_steps)
+        config: Any = self.recipe.optimizers(self.trained_parameters(), self.planned_steps)
         interval = self._trainer and self._trainer.val_check_interval
         if isinstance(config["lr_scheduler"]["scheduler"], ReduceLROnPlateau):
             each_time = (

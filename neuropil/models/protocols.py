@@ -2,13 +2,13 @@
 
 import inspect
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 import numpy as np
 from typing_extensions import TypeIs
 
 from neuropil.decoding.affinities import Affinities
-from neuropil.models.deprecated_hooks import is_deprecated_hook
+from neuropil.models.deprecated_hooks import OwnStreaming, is_deprecated_hook
 from neuropil.volumes import Box, Shape
 
 if TYPE_CHECKING:
@@ -102,4 +102,9 @@ class WarmStarts(Protocol):
 
 def streams(model: object) -> bool:
     """Tell whether a model hands over single sections with its present settings."""
+    if supports(model, OwnStreaming):
+        return (
+            not is_deprecated_hook(inspect.getattr_static(model, "streams"))
+            and cast(Any, model).streams
+        )
     return supports(model, Streams) and model.streams

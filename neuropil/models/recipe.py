@@ -79,7 +79,7 @@ class Recipe:
         return kind(parameters, rate, (self.momentum, 0.99), weight_decay=decay, foreach=True)
 
     def _scheduler(self, optimizer: Optimizer, steps: int) -> LRScheduler:
-        if self.scheduler is not None:
+        if not isinstance(self.scheduler, str | None):  # a subclass may have its own, as a name
             length = {"T_max": steps, "total_steps": steps} if steps > 0 else {}
             option = "model.recipe.scheduler"
             return build_part(self.scheduler, LRScheduler, option, optimizer, **length)

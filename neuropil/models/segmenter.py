@@ -129,9 +129,10 @@ class Segmenter(LightningParts, DeprecatedHooks, ABC):
 
     def segment_stack(self, stack: Stack) -> np.ndarray:
         """Give the labels (z, y, x) of a stack. Outside of training, adapt to its voxel size."""
-        model = self
-        if not (self._trainer and self._trainer.state.fn == "fit"):
-            model = copy.copy(self)  # shares the weights
+        model, trainer = copy.copy(self), self._trainer  # shares the weights
+        if trainer and trainer.precision == "32-true" and self.precision == "auto":
+            model.precision = 32
+        if not (trainer and trainer.state.fn == "fit"):
             model.preprocessing = adapted(self.preprocessing, stack.image.name, stack.voxel_size)
         return model.segment(stack.image).labels
 

@@ -7,6 +7,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from neuropil.datamodules.loaders import stacks_in
+from neuropil.errors import UserError
 from neuropil.metrics.scorer import Scorer
 from neuropil.volumes import Volume
 
@@ -24,6 +25,10 @@ class StackScores(Callback):
     to_loggers = True
     """Whether Lightning passes the scores to its loggers, besides `trainer.callback_metrics`."""
 
+    def setup(self, trainer: Trainer, model: LightningModule, stage: str) -> None:
+        if trainer.precision == "64-true":
+            raise UserError("Models segment in 32 bits or fewer. Choose another precision.")
+
     def on_train_batch_end(
         self, trainer: Trainer, model: LightningModule, outputs: Any, *args: Any
     ) -> None:
@@ -31,6 +36,8 @@ class StackScores(Callback):
         if outputs and "loss" in outputs:
             loss = outputs["loss"] * trainer.accumulate_grad_batches
             model.log("train/loss", loss, prog_bar=True, logger=self.to_loggers, batch_size=1)
+        if 0 < trainer.max_steps <= trainer.global_step:
+            trainer.should_stop = True  # makes Lightning validate, whatever the interval
 
     def on_validation_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
         """Find the stacks, start a new count, and give all ranks the first one's buffers."""

@@ -43,7 +43,10 @@ def build_network(
         return None if found == wanted else f"turns shape {given} into {found}, not {wanted}"
 
     def least(axis: int) -> int:
-        steps = (n for n in _MULTIPLES if not fault(32 + n * np.eye(3, dtype=int)[axis]))
+        along = np.arange(3) == axis
+        steps = (
+            n for n in _MULTIPLES if not any(fault(np.where(along, m, 32)) for m in (n, 32 + n))
+        )
         return next(steps, _MULTIPLES[-1])
 
     modes = [(module, module.training) for module in network.modules()]
@@ -67,10 +70,11 @@ def run_padded(network: Callable[[Tensor], Tensor], inputs: Tensor, multiple: Sh
     """Run a network on (n, c, z, y, x) of any size, by repeating its far faces up to a multiple."""
     z, y, x = shape = inputs.shape[2:]
     missing = [-length % n for length, n in zip(shape, multiple, strict=True)]
-    if not any(missing):
-        return network(inputs)
     widths = [width for each in reversed(missing) for width in (0, each)]
-    return network(functional.pad(inputs, widths, "replicate"))[..., :z, :y, :x]
+    logits = network(functional.pad(inputs, widths, "replicate") if any(missing) else inputs)
+    if not isinstance(logits, Tensor):  # as with deep supervision, which only training shows
+        raise UserError(f"{_OPTION} gives a {type(logits).__name__}. It must give one tensor.")
+    return logits[..., :z, :y, :x] if any(missing) else logits
 
 
 class AnyShape(nn.Module):

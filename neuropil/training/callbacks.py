@@ -14,7 +14,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Timer
 from tqdm import tqdm
 
-from neuropil.artifacts.checkpoints import describe, save_model
+from neuropil.artifacts.checkpoints import as_plain_data, describe, save_model
 from neuropil.artifacts.run_folder import RunFolder
 from neuropil.datamodules.stacks import Stack
 from neuropil.errors import UserError
@@ -148,12 +148,6 @@ class Validation(StackScores):
         """Restore the best error so far."""
         self.best_error = state_dict["best_error"]
 
-    def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
-        """Log the loss, and make the last step end with a validation."""
-        super().on_train_batch_end(trainer, *args)
-        if trainer.global_step >= trainer.max_steps:
-            trainer.should_stop = True  # makes Lightning validate, whatever the interval
-
     def segment(self, trainer: Trainer, model: Segmenter, number: int) -> Volume:
         memory = self.memories.setdefault(trainer.global_step, {}) if trainer.should_stop else {}
         with model.remembering(memory):
@@ -198,6 +192,7 @@ class LastCheckpoint(Callback):
     def on_save_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
         """Add the model's description and the run's config."""
         checkpoint["neuropil"] = describe(model, self.config)
+        checkpoint.update(as_plain_data(checkpoint))
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         """Save at every so many steps, unless a validation follows and will do so."""

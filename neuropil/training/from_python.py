@@ -20,8 +20,16 @@ from neuropil.training.run import train
 def train_with(overrides: Sequence[str], options: Mapping[str, Any]) -> dict[str, Any]:
     """Do the work of `api.train`."""
     values = {name: _plain(value) for name, value in options.items()}
-    groups = [name for name in values if (CONF / name).is_dir() and isinstance(values[name], str)]
-    chosen = [f"{name}={values.pop(name)}" for name in groups]
+    chosen = []
+    for group in [name for name in values if (CONF / name).is_dir()]:
+        if isinstance(values[group], str):
+            chosen.append(f"{group}={values.pop(group)}")
+        elif isinstance(entries := values[group], list):  # of names in the group, and of parts
+            if names := [each for each in entries if isinstance(each, str)]:
+                chosen.append(f"{group}=[{','.join(names)}]")
+            values[group] = {
+                f"own_{n}": each for n, each in enumerate(entries) if each not in names
+            }
     with ignoring_byte_order_marks():
         composed = compose("train", training_overrides([*overrides, *chosen]))
     for name, value in values.items():

@@ -36,6 +36,7 @@ from neuropil.evaluation.scoring import (
     read_scores,
 )
 from neuropil.models.protocols import Pretrained, supports
+from neuropil.models.recipe import Recipe
 from neuropil.models.segmenter import Segmenter
 from neuropil.parts import targets_in
 from neuropil.training import ranks
@@ -134,7 +135,8 @@ class _Stage:
             job.logger if isinstance(job.logger, dict) else plain(job.logger)
         )
         self.loggers = [*self.trainer.loggers, *build_loggers(others, folder)]
-        if self.model.learns:  # a mistake in these parts should show before long work starts
+        if self.model.learns and isinstance(self.model.recipe, Recipe):
+            # A mistake in these parts should show before long work starts.
             self.model.build_loss()
             self.model.recipe.optimizers(
                 [torch.zeros(1, 1, requires_grad=True)], self.trainer.max_steps
@@ -178,7 +180,6 @@ class _Stage:
             self.model.earlier.precision = self.model.precision
         if self.model.learns:
             self.data.serve(self.model.patch_request(), self.model.preprocessing, self.job.seed)
-            self.data.served = self.model
 
     def begin(self) -> None:
         if self.trainer.is_global_zero:

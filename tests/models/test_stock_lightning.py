@@ -9,6 +9,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from rig import run
 
 from neuropil import api
+from neuropil.artifacts.checkpoints import save_model
 from neuropil.datamodules.custom import Custom
 from neuropil.errors import UserError
 from neuropil.models.boundary.module import BoundaryNet
@@ -130,6 +131,22 @@ def test_released_checkpoints_open_by_their_class_alone():
         FFN.load_from_checkpoint("snemi3d-unet")
     with pytest.raises(UserError, match="Did you mean widths"):
         AffinityUNet.create(SIZE, width=3)
+
+
+def test_a_network_with_a_least_size_segments_fewer_sections_too(tissue):
+    model = create(AffinityUNet, network=my_lab.Resizing)
+    assert model.segment(tissue[0][:3, :9, :9]).labels.shape == (3, 9, 9)
+
+
+def test_a_trainer_needs_an_end_and_validates_at_it(stack, tmp_path):
+    model, best = create(AffinityUNet), ModelCheckpoint(tmp_path, monitor="validation/voi")
+    with pytest.raises(UserError, match="max_steps"):
+        Trainer(max_epochs=1, enable_checkpointing=False, **QUIET).fit(model, Custom(**stack))
+    trainer = Trainer(max_steps=2, callbacks=[best], **QUIET)
+    trainer.fit(model, Custom(**stack))
+    save_model(api.load(best.best_model_path), tmp_path / "plain.ckpt", {})
+    (scores,) = trainer.validate(create(AffinityUNet), Custom(**stack), tmp_path / "plain.ckpt")
+    assert scores["validation/voi"] == pytest.approx(float(best.best_model_score))
 
 
 def test_epochs_do_not_replay_patches(stack):

@@ -149,6 +149,10 @@ def test_without_trust_only_our_own_network_classes_are_built(target, tmp_path):
         ("model.recipe.loss._target_=my_lab.Unreduced", "a tensor of one number"),
         ("model.recipe.loss._target_=my_lab.Flip", "must be a Module"),
         ("model.recipe.optimizer={_target_:torch.optim.SGD,rate:1}", "cannot make SGD"),
+        (
+            "model.recipe.loss._target_=torch.nn.BCEWithLogitsLoss",
+            "forward(logits, targets, weights)",
+        ),
         ("model.recipe.optimizer=adam", "give 'adamw'"),
         ("model.recipe.scheduler._target_=torch.optim.lr_scheduler.StepLR", "step_size"),
         ("data.transforms=[{_target_:my_lab.Crop}]", "Crop gives patch.image the shape"),
@@ -162,6 +166,22 @@ def test_a_wrong_part_gets_a_short_message_before_the_first_step(option, message
     assert message in said
     assert len(said) < 450
     assert not read_metrics(tmp_path / "metrics.csv")
+
+
+def test_from_python_parts_may_be_lists_functions_and_keep_numpy_state(tmp_path):
+    my_lab.USED.clear()
+    api.train(
+        TINY.split(),
+        run_dir=tmp_path,
+        logger=["tensorboard", "csv"],
+        callbacks=["early_stopping", my_lab.KeepsNumPy],
+        data={"transforms": [functools.partial(my_lab.brighten, by=100)]},
+    )
+    states = read_checkpoint(tmp_path / "checkpoints/last.ckpt")["callbacks"]
+    assert states["KeepsNumPy"] == {"mean": 1.5}
+    assert any(name.startswith("EarlyStopping") for name in states)
+    assert my_lab.USED["brighten"] >= 800
+    assert list(tmp_path.glob("tensorboard/events*"))
 
 
 def test_early_stopping_ends_a_run_that_is_then_tuned_and_scored(tmp_path):

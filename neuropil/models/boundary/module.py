@@ -186,7 +186,9 @@ class BoundaryNet(DenseModel):
         return torch.cat([outputs[:, :1] - outputs[:, 1:2], outputs[:, 2:]], dim=1)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        stride = 1 if self.progress >= 1 - self.recipe.dense_share else self.recipe.stride
+        stride = (
+            1 if self.share_of_steps_done >= 1 - self.recipe.dense_share else self.recipe.stride
+        )
         logits = self(batch["inputs"], stride)
         targets, known = (batch[name][..., ::stride, ::stride] for name in ("targets", "known"))
         loss = self.loss_of(logits, targets, known)

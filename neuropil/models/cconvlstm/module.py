@@ -144,7 +144,7 @@ class RecurrentTracker(Segmenter):
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         """Return the loss on a batch of clips from `clip_example`."""
-        truth, taught = batch["truth"], self.progress < self.recipe.teacher_share
+        truth, taught = batch["truth"], self.share_of_steps_done < self.recipe.teacher_share
         logits = self(batch["sections"], batch["reference"], truth if taught else None)
         return self.loss_of(logits, truth, batch["known"][:, None])
 

@@ -61,15 +61,22 @@ class AffinityUNet(DenseModel):
         super().__init__(preprocessing, architecture, recipe, settings)
         self.offsets = (*NEAREST, *long_offsets)
         if architecture.network is None:
-            self.network = unet = ResidualUNet(
+            self.architecture = replace(architecture, multiple=None)
+            self.network = ResidualUNet(
                 architecture.widths, len(self.offsets), isotropic, fold=architecture.fold
             )
-            self.multiple = unet.multiple
         else:
-            self.network, self.multiple = build_network(
+            self.network, multiple = build_network(
                 architecture.network, 1, len(self.offsets), architecture.multiple
             )
-            self.architecture = replace(architecture, multiple=self.multiple)
+            self.architecture = replace(architecture, multiple=multiple)
+
+    @property
+    def multiple(self) -> Shape:
+        """Each side of the network's input must be a multiple of this."""
+        return getattr(self.architecture, "multiple", None) or getattr(
+            self.network, "multiple", (1, 1, 1)
+        )
 
     def forward(self, image: Tensor) -> Tensor:
         """Give the logits (n, offset, z, y, x) of normalised images (n, 1, z, y, x) of any size."""

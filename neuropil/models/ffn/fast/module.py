@@ -155,7 +155,7 @@ class FastFFN(FloodFiller):
         return PatchRequest(shape, self.recipe.batch_size, partial(dense_targets, cell=self.cell))
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        self.encoder.train(self.progress < self.recipe.freeze_norm)
+        self.encoder.train(self.share_of_steps_done < self.recipe.freeze_norm)
         encoded = self.encoder(fold(batch["image"], self.cell))
         _, links, far, interior = encoded.split(self.parts, dim=1)
         loss = masked_cross_entropy(
