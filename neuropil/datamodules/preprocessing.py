@@ -1,20 +1,27 @@
 """From the voxels in a file to those that a model sees, and back."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from numbers import Real
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from neuropil.datamodules.inpainting import INPAINTING_CONTEXT, inpaint
 from neuropil.errors import UserError
 from neuropil.hardware import in_threads
 from neuropil.volumes import Box, Volume, VoxelSize
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.padding import Padding, PaddingValue, padding_of
 from neuropil.volumes.survey import windows
 
 _WHOLE_SECTION = 2048  # larger sections are sampled, in 4 x 4 windows
 _WINDOW = 256
-_MOMENTS: WeakKeyDictionary[Volume, dict] = WeakKeyDictionary()  # blocks side by side share them
+_MOMENTS: WeakKeyDictionary[Padding, dict] = WeakKeyDictionary()  # blocks side by side share them
+_HUGE = 1e30  # some programs mark "no data" with the lowest float
 _WHITES = (1, 255, 4095, 65535)
 
 
@@ -32,12 +39,17 @@ class Preprocessing:
     mean: float | None = None
     std: float | None = None
     """With `mean`, fixed grey values. Without them each section is standardised."""
+    padding: PaddingValue = "auto"
+    """The grey value of the canvas around aligned sections, or "auto" or "none"."""
 
     def __post_init__(self) -> None:
         if self.downscale < 1:
             raise UserError(f"data.downscale must be 1 or more, not {self.downscale}.")
         if (self.mean is None) != (self.std is None) or (self.std is not None and self.std <= 0):
             raise UserError("Give both data.mean and a positive data.std, or neither.")
+        is_number = isinstance(self.padding, Real) and not isinstance(self.padding, bool)
+        if not is_number and self.padding not in ("auto", "none"):
+            raise UserError(f"padding must be auto, none or a grey value, not {self.padding}.")
 
     @property
     def model_voxel_size(self) -> VoxelSize:
@@ -61,25 +73,64 @@ class Preprocessing:
     def image(self, volume: Volume, box: Box | None = None) -> np.ndarray:
         """Read a downscaled `box`, by default all, as normalised float32 (z, y, x).
 
-        A voxel's value does not depend on the box that it is read in.
+        Padding is filled with the tissue near it. A voxel's value does not depend on the box that
+        it is read in.
         """
-        box, n = box or self.model_box(volume.box), self.downscale
+        box, padding = box or self.model_box(volume.box), padding_of(volume, self.padding)
         image = np.empty(box.shape, np.float32)
-        for slab in box.slabs(2**24 // n**2):
-            wanted = self.file_box(slab)
-            present = wanted & volume.box
-            grey = np.pad(_greys(volume, present), present.padding_to(wanted), mode="edge")
-            small = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
-            mean, std = self._moments(volume, present)
-            image[slab.relative_to(box).slices] = (small - mean) / std
+        for slab in box.slabs(2**24 // self.downscale**2):
+            part = self._normalised(volume, slab)
+            if padding.may_touch(self.file_box(slab) & volume.box):
+                part = self._inpainted(volume, slab, part)
+            image[slab.relative_to(box).slices] = part
         return np.nan_to_num(image, copy=False) if volume.dtype.kind == "f" else image
+
+    def padded(self, volume: Volume, box: Box, partly: bool = False) -> np.ndarray | None:
+        """Tell which voxels of a downscaled `box` are padding, wholly or else even `partly`.
+
+        Returns:
+            A boolean (z, y, x) array, or None if there is no padding in the box.
+        """
+        wanted, n = self.file_box(box), self.downscale
+        if (mask := padding_of(volume, self.padding).mask(wanted & volume.box)) is None:
+            return None
+        mask = np.pad(mask, (wanted & volume.box).padding_to(wanted), mode="edge")
+        parts = (mask[:, y::n, x::n] for y in range(n) for x in range(n))
+        return reduce(np.logical_or if partly else np.logical_and, parts)
+
+    def erase_padding(self, labels: np.ndarray, volume: Volume, box: Box) -> np.ndarray:
+        """Give the labels of a box of the volume, at its own resolution, with 0 in the padding."""
+        return padding_of(volume, self.padding).erase(labels, box)
+
+    def _normalised(self, volume: Volume, box: Box) -> np.ndarray:
+        wanted, n = self.file_box(box), self.downscale
+        present = wanted & volume.box
+        mean, std = self._moments(volume, present)
+        grey = _greys(volume, present, padding_of(volume, self.padding))
+        grey = np.pad(grey, present.padding_to(wanted), mode="edge")
+        small = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
+        return (small - mean) / std
+
+    def _inpainted(self, volume: Volume, box: Box, image: np.ndarray) -> np.ndarray:
+        """The tissue that fills the padding of a box may lie outside of it."""
+        if self.padded(volume, box, partly=True) is None:
+            return image
+        wide = box.grow(INPAINTING_CONTEXT) & self.model_box(volume.box)
+        padded = self.padded(volume, wide, partly=True)
+        assert padded is not None
+        image = image if wide == box else self._normalised(volume, wide)
+        return inpaint(image, padded)[box.relative_to(wide).slices]
 
     def _moments(self, volume: Volume, box: Box) -> tuple[float | np.ndarray, float | np.ndarray]:
         if self.mean is None or self.std is None:
-            known, depths = _MOMENTS.setdefault(volume, {}), (box.start[0], box.stop[0])
-            if depths not in known:
-                known[depths] = _section_moments(volume, box)
-            return known[depths]
+            padding, depths = padding_of(volume, self.padding), range(box.start[0], box.stop[0])
+            known = _MOMENTS.setdefault(padding, {})
+            for is_known, run in itertools.groupby(depths, known.__contains__):
+                if not is_known:
+                    new = list(run)
+                    known.update(zip(new, _section_moments(volume, new, padding), strict=True))
+            mean, std = np.array([known[z] for z in depths], np.float32).T[..., None, None]
+            return mean, np.where(std > 0, std, 1)  # a blank section becomes 0
         factor = grey_factor(volume, self.mean)
         return self.mean * factor, self.std * factor
 
@@ -122,29 +173,47 @@ def grey_factor(volume: Volume, mean: float) -> float:
     )
 
 
-def _greys(volume: Volume, box: Box) -> np.ndarray:
-    """With NaN for all that is not finite."""
-    grey = volume.read(box).astype(np.float32)
-    return np.where(np.isfinite(grey), grey, np.nan) if volume.dtype.kind == "f" else grey
+def _greys(volume: Volume, box: Box, padding: Padding | None = None) -> np.ndarray:
+    """With NaN for all that is no grey. The `padding` gets to see them, to spare it a read."""
+    stored = volume.read(box)
+    if padding:
+        padding.notice(box, stored)
+    with np.errstate(over="ignore"):  # a canvas may be the lowest float64
+        grey = stored.astype(np.float32)
+    if volume.dtype.kind != "f":
+        return grey
+    return np.where(np.abs(grey) < _HUGE, grey, np.nan)
 
 
-def _section_moments(volume: Volume, box: Box) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and deviation (z, 1, 1) of the whole sections that `box` cuts."""
+def _section_moments(
+    volume: Volume, run: Sequence[int], padding: Padding
+) -> list[tuple[float, float]]:
+    """The mean and deviation of the tissue in each of a run of whole sections."""
 
-    def spans(length: int) -> list[tuple[int, int]]:
+    def spans(length: int, count: int, side: int) -> list[tuple[int, int]]:
         if length <= _WHOLE_SECTION:
             return [(0, length)]
-        return [(a, a + _WINDOW) for a in np.linspace(0, length - _WINDOW, 4, dtype=int)]
+        return [(a, a + side) for a in np.linspace(0, length - side, count, dtype=int)]
 
-    windows = [(y, x) for y in spans(volume.shape[1]) for x in spans(volume.shape[2])]
+    def sample(depths: tuple[int, int], count: int, side: int) -> np.ndarray:
+        places = itertools.product(*(spans(n, count, side) for n in volume.shape[1:]))
+        boxes = [Box(*map(as_shape, zip(depths, y, x, strict=True))) for y, x in places]
+        greys = [_greys(volume, each, padding) for each in boxes]
+        for grey, each in zip(greys, boxes, strict=True):
+            if (mask := padding.mask(each)) is not None:
+                grey[mask] = np.nan
+        return np.hstack([grey.reshape(len(grey), -1) for grey in greys])
+
     moments: list[tuple[float, float]] = []
-    for first in range(box.start[0], box.stop[0], 16):
-        depths = (first, min(first + 16, box.stop[0]))
-        boxes = [Box(*map(as_shape, zip(depths, y, x, strict=True))) for y, x in windows]
-        grey = np.hstack([_greys(volume, each).reshape(each.shape[0], -1) for each in boxes])
-        moments += in_threads(_moments_of, grey)
-    mean, std = np.array(moments, np.float32).T[..., None, None]
-    return mean, np.where(std > 0, std, 1)  # a blank section becomes 0
+    for first in run[::16]:
+        depths = (first, min(first + 16, run[-1] + 1))
+        greys = list(sample(depths, 4, _WINDOW))
+        for index, z in enumerate(range(*depths) if max(volume.shape[1:]) > _WHOLE_SECTION else ()):
+            mostly_missed = np.isnan(greys[index]).mean() > 0.8
+            if mostly_missed and padding.may_touch(Box.of((1, 1, 1), (z, 0, 0))):
+                greys[index] = sample((z, z + 1), 24, _WINDOW // 4)[0]
+        moments += in_threads(_moments_of, greys)
+    return moments
 
 
 def _moments_of(greys: np.ndarray) -> tuple[float, float]:

@@ -95,11 +95,12 @@ class Stack:
         mask = np.ones(labels.shape, bool)
         if self.mask:
             mask = preprocessing.shrink(self.mask.read(covered) != 0)
-        return (
-            Patch(preprocessing.image(self.image, box), labels, mask)
-            if labels[mask].any()
-            else None
-        )
+        if not labels[mask].any():
+            return None
+        image = preprocessing.image(self.image, box)
+        if (padded := preprocessing.padded(self.image, box, partly=True)) is not None:
+            labels, mask = labels * ~padded, mask & ~padded
+        return Patch(image, labels, mask) if padded is None or labels[mask].any() else None
 
 
 @dataclass(frozen=True)

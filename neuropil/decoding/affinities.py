@@ -1,6 +1,7 @@
 """Affinities: the weighted graph on voxels that every decoder reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class Affinities:
     offsets: tuple[Shape, ...]
     """Each channel's (z, y, x) offset in voxels. The three nearest neighbours come first."""
     voxel_size: VoxelSize
+    padding: np.ndarray | None = field(default=None, kw_only=True)
+    """Boolean (z, y, x): the voxels that are no tissue, and have no affinity to any other."""
 
     def __post_init__(self) -> None:
         if tuple(self.offsets[:3]) != NEAREST or len(self.offsets) != len(self.values):
@@ -31,13 +34,25 @@ class Affinities:
         """The axes along which a membrane is resolved: not z, if sections are thick."""
         return (0, 1, 2) if self.voxel_size.is_isotropic else (1, 2)
 
+    def without(self, padding: np.ndarray | None) -> Self:
+        """Return a copy in which no edge leads into this boolean (z, y, x) padding."""
+        if padding is None or not padding.any():
+            return self
+        values = self.values.copy()
+        for channel, offset in zip(values, self.offsets, strict=True):
+            here, there = paired_slices(offset)
+            channel[padding] = 0
+            channel[here][padding[there]] = 0
+        return replace(self, values=values, padding=padding)
+
     def boundaries(self) -> np.ndarray:
         """Return each voxel's probability of lying on a membrane, as (z, y, x)."""
         return 1 - self.interior(self.thin_axes)
 
-    def section(self, z: int) -> "Affinities":
+    def section(self, z: int) -> Self:
         """Return a view of section `z`, as a volume that is one voxel thick."""
-        return Affinities(self.values[:, z : z + 1], self.offsets, self.voxel_size)
+        padding = None if self.padding is None else self.padding[z : z + 1]
+        return replace(self, values=self.values[:, z : z + 1], padding=padding)
 
     def interior(self, axes: tuple[int, ...]) -> np.ndarray:
         """Return each voxel's mean affinity to its neighbours along `axes`, as (z, y, x)."""

@@ -1,6 +1,7 @@
 """A boundary map as a graph on voxels, so that every decoder can read it."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import bioimage_cpp as bic
 import numpy as np
@@ -55,8 +56,13 @@ class BoundaryAffinities(Affinities):
     def interior(self, axes: tuple[int, ...]) -> np.ndarray:
         return self.inside
 
-    def section(self, z: int) -> "BoundaryAffinities":
-        return replace(self, values=self.values[:, z : z + 1], inside=self.inside[z : z + 1])
+    def section(self, z: int) -> Self:
+        return replace(super().section(z), inside=self.inside[z : z + 1])
+
+    def without(self, padding: np.ndarray | None) -> Self:
+        if padding is None:
+            return self
+        return replace(super().without(padding), inside=self.inside * ~padding)
 
 
 def _overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:

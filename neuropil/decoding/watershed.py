@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from neuropil.decoding.affinities import Affinities
 from neuropil.hardware import in_threads
+from neuropil.volumes.graph import numbered
 
 
 def supervoxels(
@@ -14,8 +15,16 @@ def supervoxels(
     """Oversegment by a seeded watershed, and return uint64 (z, y, x) ids from 1.
 
     It runs in 3D, or section by section if the voxels are anisotropic. `seeded_watershed` explains
-    the two thresholds.
+    the two thresholds. All padding is one supervoxel, so that it weighs in no contact of others.
     """
+    labels = _flooded(affinities, seed_threshold, faint)
+    if affinities.padding is None or not affinities.padding.any():
+        return labels
+    labels[affinities.padding] = labels.max() + np.uint64(1)
+    return numbered(labels)[1].astype(np.uint64)
+
+
+def _flooded(affinities: Affinities, seed_threshold: float, faint: float | None) -> np.ndarray:
     if affinities.voxel_size.is_isotropic:
         return seeded_watershed(affinities.interior((0, 1, 2)), seed_threshold, faint)
 

@@ -23,9 +23,15 @@ CORE = 0.5
 """A seed is the part of a region in which a border is less likely than this."""
 
 
-def regions_of(borders: np.ndarray, seed_threshold: float, seed_merge: float) -> np.ndarray:
-    """Over-segment each section of (z, y, x). Ids count from 1, and none is in two sections."""
+def regions_of(
+    borders: np.ndarray, seed_threshold: float, seed_merge: float, padding: np.ndarray | None = None
+) -> np.ndarray:
+    """Over-segment each section of (z, y, x). Ids count from 1, and none is in two sections.
+
+    The boolean `padding` of a section is one region.
+    """
     affinities = BoundaryAffinities.of(borders, VoxelSize(1, 1, 1))  # z is not looked at
+    affinities = affinities.without(padding)
     return Decoding(affinities, seed_threshold).section_labels("mean", seed_merge).astype(np.int64)
 
 

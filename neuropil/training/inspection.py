@@ -16,6 +16,7 @@ from neuropil.metrics.overlaps import count_overlaps, sum_equal_rows
 from neuropil.training.planning import plan_experiment
 from neuropil.volumes import Volume, VoxelSize, open_volume
 from neuropil.volumes.atomic import atomic, new_file, write_text
+from neuropil.volumes.padding import padding_of
 from neuropil.volumes.survey import image_flaws, windows
 
 _SECTIONS = 1000  # that are looked at, of a deeper volume
@@ -62,6 +63,8 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
         "grey values": f"{greys[:, 1].min():g} to {greys[:, 3].max():g}; "
         f"the means of sections, {greys[:, 2].min():.3g} to {greys[:, 2].max():.3g}",
     }
+    if padding := padding_of(image).describe(image.box, sections=8):
+        facts["padding"] = f"{padding}. It is not learned, and gets id 0"
     sizes = None
     if stack:
         sizes, between = _object_sizes(stack)

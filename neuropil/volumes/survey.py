@@ -27,7 +27,10 @@ def flatness(sections: np.ndarray) -> float:
     counted = (sections[..., 1:] != 0) & (np.ptp(sections, axis=(1, 2), keepdims=True) > 0)
     if np.count_nonzero(counted) < _SMALLEST:
         return np.nan
-    return float((sections[..., 1:] == sections[..., :-1])[counted].mean())
+    alike = sections[..., 1:] == sections[..., :-1]
+    inner = counted & (sections[..., 1:] != sections[:, :1, :1])  # the corner may be padding
+    shares = [alike[each].mean() for each in (counted, inner) if each.sum() >= _SMALLEST]
+    return float(min(shares))
 
 
 def warn_of_flaws(image: Volume) -> None:

@@ -34,6 +34,8 @@ class FloodContext:
     settings: FloodSettings
     batch: int = 1
     calls: int = 0
+    no_tissue: np.ndarray | None = None
+    """Boolean (z, y, x): the canvas around aligned sections, which no flood moves into."""
     call_map: np.ndarray = field(init=False)
     """How many fields of view have covered each voxel."""
 
@@ -104,6 +106,8 @@ class Flood:
 
     def _is_valid(self, position: Shape) -> bool:
         if not (position in self.context.positions and self.canvas[position] >= self.threshold):
+            return False
+        if self.context.no_tissue is not None and self.context.no_tissue[position]:
             return False
         if not (free := self.is_free(position)):
             self.blocked.append(position)

@@ -48,11 +48,11 @@ class Tracer:
     @cached_property
     def profiles(self) -> SectionPartition:
         """The 2D segments of the cues' boundary map, or the superpixels if there are no cues."""
-        if self.borders is None:
+        if self.cues is None or self.borders is None:
             return self.superpixels
-        settings = self.settings
+        settings, padding = self.settings, self.cues.padding
         return SectionPartition.of(
-            regions_of(self.borders, settings.seed_threshold, settings.seed_merge)
+            regions_of(self.borders, settings.seed_threshold, settings.seed_merge, padding)
         )
 
     @cached_property

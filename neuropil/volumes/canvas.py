@@ -1,0 +1,119 @@
+"""Telling the canvas around one aligned section from tissue that is as black or white.
+
+A canvas has one exact value, reaches a corner, ends abruptly, and has the straight edges of the
+picture that was laid on it. Saturated myelin or a vessel lacks at least one of these.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import ConvexHull, QhullError
+
+REACH = 32
+"""How far, in pixels, `plain_areas` looks. A canvas does not enter a gap that is narrower."""
+CORNER = 8
+"""The side of the square that `corner_value` needs."""
+
+_LEAST_AREA = 48  # pixels
+_RARE = 0.005  # of the tissue. Where more has the value, chance leaves slivers of it in corners
+_TELLING_AREA = 1000  # pixels: no sliver
+_ABRUPT = 0.45  # of the tissue's usual distance from the canvas's value, 2 or 3 pixels inside it
+_STRAIGHT = 12  # pixels along a row or column
+
+
+def equal_to(greys: np.ndarray, value: float) -> np.ndarray:
+    """Tell which pixels have the value. NaN stands for all that are not finite."""
+    return greys == greys.dtype.type(value) if math.isfinite(value) else ~np.isfinite(greys)
+
+
+def corner_value(square: np.ndarray) -> float | None:
+    """Give the value of the pixel [0, 0] if a whole edge of the square has it too."""
+    same = equal_to(square, value := square[0, 0].item())
+    if min(square.shape) < CORNER or not (same[0].all() or same[:, 0].all()):
+        return None
+    return value if math.isfinite(value) else math.nan
+
+
+def plain_areas(same: np.ndarray) -> np.ndarray:
+    """Keep what squares cover that lie wholly in a boolean (y, x) mask, or beyond its edges."""
+    half = REACH // 2
+    centres = ndimage.minimum_filter(np.pad(same, half, constant_values=True), REACH + 1)
+    return ndimage.maximum_filter(centres, REACH + 1)[half:-half, half:-half]
+
+
+def is_plain(greys: np.ndarray) -> bool:
+    """Tell whether these pixels, if there are any, all have one value."""
+    return not greys.size or bool(equal_to(greys, greys.flat[0].item()).all())
+
+
+def find_canvas(section: np.ndarray, value: float, stated: bool = False) -> np.ndarray:
+    """Give the boolean (y, x) mask of the canvas of this value, which may be empty.
+
+    If the user has `stated` the value, every plain area of it counts, whatever its shape.
+    """
+    pieces, _ = ndimage.label(plain_areas(same := equal_to(section, value)))
+    areas = np.bincount(pieces.ravel())
+    large = areas >= min(_LEAST_AREA, *section.shape)
+    large[0] = False
+    if stated:
+        return large[pieces]
+    kept = np.zeros(len(areas), bool)
+    corners = pieces[[0, 0, -1, -1], [0, -1, 0, -1]]
+    rest = ~large[pieces]
+    saturates = np.count_nonzero(same & rest) > _RARE * np.count_nonzero(rest)
+    for piece in np.unique(corners[large[corners]]):
+        mask = pieces == piece
+        if saturates and areas[piece] < _TELLING_AREA and not _spans_a_side(mask):
+            continue
+        kept[piece] = _has_straight_edges(mask) and _ends_abruptly(section, mask, rest, value)
+    if kept.any():  # then its other corners are canvas too, however small or bent
+        kept[corners[corners > 0]] = True
+    canvas = kept[pieces]
+    return canvas if canvas.any() and _is_photograph(section, ~canvas) else np.zeros_like(canvas)
+
+
+def _has_straight_edges(piece: np.ndarray) -> bool:
+    """A picture is convex, but for missing tiles and some warping. A vessel bites into it."""
+    if piece[[0, 0, -1, -1], [0, -1, 0, -1]].sum() >= 3:
+        return True
+    steps = [piece[1:] != piece[:-1], (piece[:, 1:] != piece[:, :-1]).T]
+    length, area = sum(map(np.count_nonzero, steps)), np.count_nonzero(piece)
+    runs = (ndimage.binary_opening(each, np.ones((1, _STRAIGHT), bool)) for each in steps)
+    if sum(map(np.count_nonzero, runs)) >= 0.9 * length:
+        return True
+    bite = _hull_area(~piece) - (piece.size - area)
+    return bite <= (0.3 if _spans_a_side(piece) else 0.1) * area + 0.6 * length
+
+
+def _spans_a_side(piece: np.ndarray) -> bool:
+    return any(side.all() for side in (piece[0], piece[-1], piece[:, 0], piece[:, -1]))
+
+
+def _hull_area(mask: np.ndarray) -> float:
+    rows = np.flatnonzero(mask.any(axis=1))
+    first, stop = mask.argmax(axis=1)[rows], mask.shape[1] - mask[:, ::-1].argmax(axis=1)[rows]
+    points = [np.stack([rows + dy, x], axis=1) for dy in (0, 1) for x in (first, stop)]
+    try:
+        return float(ConvexHull(np.concatenate(points)).volume)
+    except (QhullError, ValueError):
+        return 0.0
+
+
+def _ends_abruptly(section: np.ndarray, piece: np.ndarray, rest: np.ndarray, value: float) -> bool:
+    """Where a detector saturates, the tissue beside it is nearly as black or white."""
+    rim = ndimage.maximum_filter(piece, 7) & ~ndimage.maximum_filter(piece, 3)
+    if not math.isfinite(value) or not rim.any() or not rest.any():
+        return True
+    near, usual = (
+        np.median(np.abs(np.nan_to_num(greys.astype(float)) - value))
+        for greys in (section[rim], section[rest][:: 1 + rest.size // 2**16])
+    )
+    return bool(near >= _ABRUPT * usual)
+
+
+def _is_photograph(section: np.ndarray, tissue: np.ndarray) -> bool:
+    """In a drawing without noise, the cells themselves are plain. Blank tissue passes."""
+    pairs = tissue[:, 4:] & tissue[:, :-4]
+    alike = np.count_nonzero((section[:, 4:] == section[:, :-4]) & pairs)
+    return alike <= 0.5 * np.count_nonzero(pairs) or is_plain(section[tissue])
