@@ -12,11 +12,12 @@ from neuropil.artifacts.building import apply_settings, parse
 from neuropil.artifacts.checkpoints import load_model
 from neuropil.errors import UserError
 from neuropil.hardware import choose_device
-from neuropil.inference.adapting import adapt_greys, adapt_scale
+from neuropil.inference.adapting import adapt_greys, adapt_padding, adapt_scale
 from neuropil.metrics import Conventions
 from neuropil.metrics.scorer import Scorer
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Volume, VoxelSize, open_volume
+from neuropil.volumes.padding import PaddingValue
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
 
@@ -58,12 +59,14 @@ def segment(
     voxel_size: Sequence[float] | None = None,
     mean: float | None = None,
     std: float | None = None,
+    padding: PaddingValue = "auto",
     **settings: Any,
 ) -> np.ndarray:
     """uint64 ids in the image's shape. `settings` are the model's own options of `infer.py`."""
     volume, model = _volume(image, voxel_size), copy.copy(model)  # shares only the weights
-    apply_settings(model, settings, also_known=["voxel_size", "mean", "std"])
+    apply_settings(model, settings, also_known=["voxel_size", "mean", "std", "padding"])
     adapt_scale(model, volume.name, volume.voxel_size)
+    adapt_padding(model, volume, volume.box, padding)
     adapt_greys(model, volume, mean, std)
     warn_of_flaws(volume)
     labels = model.segment(volume).labels

@@ -56,3 +56,16 @@ def same_partition(a, b):
 def rand_error(prediction, truth):
     """By scikit-image, so that tests of models do not lean on our own metrics."""
     return adapted_rand_error(truth.astype(np.int64), prediction.astype(np.int64))[0]
+
+
+def in_canvas(image, value, angle=0):
+    """The image with other margins in each section, turned by up to `angle`; and what is left."""
+    rng, inside = np.random.default_rng(0), np.zeros(image.shape, bool)
+    half = np.divide(image.shape[1:], 2)
+    y, x = np.indices(image.shape[1:]) - half[:, None, None]
+    for section in inside:
+        turn = np.radians(rng.uniform(-angle, angle))
+        u, v = y * np.cos(turn) + x * np.sin(turn), x * np.cos(turn) - y * np.sin(turn)
+        top, bottom, left, right = half.repeat(2) - rng.integers(6, 16, 4)
+        section[:] = (-top <= u) & (u < bottom) & (-left <= v) & (v < right)
+    return np.where(inside, image, image.dtype.type(value)), inside

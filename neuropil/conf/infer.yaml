@@ -17,6 +17,7 @@ mask: null        # blocks in which this volume is 0 are skipped; it may be coar
 voxel_size: null  # [z,y,x] in nm; by default the input's, or else the checkpoint's
 mean: null        # with std, the input's grey values; by default as in training
 std: null
+padding: auto     # the canvas around aligned sections gets id 0: auto, none, or its grey value
 device: auto      # cpu, cuda, cuda:1, ...
 precision: auto   # 32, bf16 or 16
 trust: false      # allow a checkpoint to name a class outside neuropil

@@ -25,6 +25,7 @@ from neuropil.datamodules.transforms import Transforms
 from neuropil.errors import UserError
 from neuropil.parts import Part
 from neuropil.volumes import Box
+from neuropil.volumes.padding import PaddingValue
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,8 @@ class StackDataModule(LightningDataModule, ABC):
     """Loader processes for each rank. By default none on a CPU, whose cores the model needs."""
     memory_gb: PositiveFloat = 4
     """The gigabytes of training stacks that a process holds. More go through a tile cache."""
+    padding: PaddingValue = "auto"
+    """The grey value of the canvas around aligned sections, or "auto" or "none"."""
     transforms: list[Part] | None = None
     """Each is called as `transform(patch, rng)`, in order and after `augmentation`."""
 
@@ -78,7 +81,7 @@ class StackDataModule(LightningDataModule, ABC):
     def preprocessing(self) -> Preprocessing:
         """The downscaling and normalisation that a new model gets for this data."""
         voxel_size = self.splits.train[0].voxel_size
-        return Preprocessing(voxel_size, self.downscale, self.mean, self.std)
+        return Preprocessing(voxel_size, self.downscale, self.mean, self.std, self.padding)
 
     def setup(self, stage: str) -> None:
         """Under a stock Trainer, adapt the model to this data and get its patches ready.

@@ -12,7 +12,7 @@ from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.derived import computed
 from neuropil.volumes.geometry import as_shape
-from neuropil.volumes.placing import overlapping, with_place_of
+from neuropil.volumes.placing import overlapping, place_of, with_place_of
 from neuropil.volumes.truth import known_voxels, open_labels
 
 log = logging.getLogger(__name__)
@@ -48,15 +48,9 @@ def open_stack(
         warn(f"Only {covered.shape} of the {labels.shape} voxels of {labels.name} lie in {others}.")
     known = known_voxels(covered, mask)
     stack = _trimmed(Stack(under, covered, voxel_size, known), known, mask_source)
-    place = Box.of(under.shape, under.origin)
-    if covered.shape == labels.shape:
-        if message := misfit_message(image, labels, known, place, voxel_size):
-            warn(message)
-    # What mends a part of the labels would not mend their file, so no remedy is worked out.
-    elif misfit_message(
-        image, computed(covered, covered.read_ids, np.uint64), known, place, voxel_size
-    ):
-        warn(f"The labels of {labels.name} miss the membranes of {image.name}. Check their place.")
+    counted = known if covered.shape == labels.shape else known_voxels(labels)
+    if message := misfit_message(image, labels, counted, place_of(labels, image), voxel_size):
+        warn(message)
     return stack
 
 

@@ -10,7 +10,8 @@ from neuropil.datamodules.scale import adapted
 from neuropil.errors import UserError
 from neuropil.evaluation.report.overlays import central_plane
 from neuropil.models.segmenter import Segmenter
-from neuropil.volumes import Volume, VoxelSize
+from neuropil.volumes import Box, Volume, VoxelSize
+from neuropil.volumes.padding import PaddingValue, padding_of
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +19,15 @@ log = logging.getLogger(__name__)
 def adapt_scale(model: Segmenter, name: str, size: VoxelSize | None) -> None:
     """Set the model's downscaling to suit the volume `name`, whose voxels have this `size`."""
     model.preprocessing = adapted(model.preprocessing, name, size)
+
+
+def adapt_padding(model: Segmenter, image: Volume, box: Box, padding: PaddingValue) -> None:
+    """Set how padding is told from tissue, and report what a box of the image has."""
+    model.preprocessing = replace(model.preprocessing, padding=padding)
+    if found := padding_of(image, padding).describe(box, sections=3):
+        log.info("%s has padding of %s. It gets id 0, unless padding=none", image.name, found)
+    elif not isinstance(padding, str):
+        log.warning("No padding of grey value %g was seen in %s. Check it.", padding, image.name)
 
 
 def adapt_greys(model: Segmenter, image: Volume, mean: float | None, std: float | None) -> None:
@@ -30,7 +40,11 @@ def adapt_greys(model: Segmenter, image: Volume, mean: float | None, std: float 
     if mean is None or std is None:
         return
     mean, std = np.multiply((mean, std), grey_factor(image, mean))
-    sample = np.ma.masked_invalid(image.read(central_plane(image, 0)).astype(float))
+    sample = np.ma.masked_invalid(image.read(plane := central_plane(image, 0)).astype(float))
+    if (padded := padding_of(image, model.preprocessing.padding).mask(plane)) is not None:
+        sample[padded] = np.ma.masked
+    if not sample.count():
+        return
     if abs(sample.mean() - mean) > 3 * std or not std / 5 < (sample.std() or std) < 5 * std:
         log.warning(
             "The model expects grey values of %g +- %g, but the middle section of %s has %.3g +- "

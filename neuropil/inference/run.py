@@ -15,7 +15,7 @@ from neuropil.artifacts.checkpoints import load_cues, load_model
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.hardware import Precision, choose_device
-from neuropil.inference.adapting import adapt_greys, adapt_scale
+from neuropil.inference.adapting import adapt_greys, adapt_padding, adapt_scale
 from neuropil.inference.blockwise.engine import Engine
 from neuropil.models.deprecated_hooks import OwnStreaming
 from neuropil.models.protocols import DescribesMaps, streams, supports
@@ -24,6 +24,7 @@ from neuropil.models.streaming import stream_volume
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.formats.zarr_groups import image_of
 from neuropil.volumes.location import Location
+from neuropil.volumes.padding import PaddingValue
 from neuropil.volumes.placing import place_attributes
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.volume import ArrayLike
@@ -52,6 +53,7 @@ class Inference:
     precision: Precision
     trust: bool
     overwrite: bool
+    padding: PaddingValue = "auto"
 
 
 def infer(config: Mapping[str, Any]) -> None:
@@ -72,6 +74,7 @@ def infer(config: Mapping[str, Any]) -> None:
     if trained := bool(job.checkpoint or job.cues):
         adapt_scale(model, volume.name, stated)
     voxel_size = stated or (model.preprocessing.voxel_size if trained else None)
+    adapt_padding(model, volume, box, job.padding)
     adapt_greys(model, volume.crop(box), job.mean, job.std)
     warn_of_flaws(volume.crop(box))
     notes = place_attributes(volume.crop(box), voxel_size) | {"voxel_size_assumed": not stated}

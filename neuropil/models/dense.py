@@ -114,8 +114,9 @@ class DenseModel(Segmenter):
         """Predict the affinities (offset, z, y, x) in the core of the block, for the `offsets`."""
 
     def affinities(self, block: Block) -> Affinities:
-        """Return what `predict` gives for the block, from the cache while tuning."""
-        return self.recall(lambda: self.predict(block), block.image, block.core)
+        """Return what `predict` gives, with no edge into padding. It is cached while tuning."""
+        predicted = self.recall(lambda: self.predict(block), block.image, block.core)
+        return predicted.without(block.core_padding)
 
     def boundaries(self, block: Block) -> np.ndarray:
         """Return each core voxel's probability of lying on a membrane, as (z, y, x)."""

@@ -39,6 +39,18 @@ class Block:
     """The shape of that volume, before downscaling."""
     voxel_size: VoxelSize | None = None
     """That volume's voxel size in nanometres, if it is stated."""
+    padding: np.ndarray | None = None
+    """Boolean like `image`, if it has any: the canvas around aligned sections. It has been filled
+    with tissue for the network's sake, and no object may start in it or pass through it."""
+
+    @property
+    def core_padding(self) -> np.ndarray | None:
+        """The `padding` of the core."""
+        return None if self.padding is None else self.padding[self.core.slices]
+
+    def erase_padding(self, labels: np.ndarray) -> np.ndarray:
+        """Give the (z, y, x) labels of the core with 0 in the padding."""
+        return labels if (padding := self.core_padding) is None else labels * ~padding
 
     def slab(self, first: int, stop: int) -> "Block":
         """Give the block whose core is these sections of this one's core."""
@@ -121,11 +133,14 @@ class Segmenter(LightningParts, DeprecatedHooks, ABC):
         volume = image if isinstance(image, Volume) else Volume(image)
         box = Box.within(volume.shape, box.start, box.shape) if box else volume.box
         with self.predicting():
-            result = self.segment_block(self.read_block(volume, box))
+            result = self.segment_block(block := self.read_block(volume, box))
+        result = replace(result, labels=block.erase_padding(result.labels))
         restored = {name: self.preprocessing.restore(result.maps[name], box) for name in maps}
         if supports(self, RefinesOutlines):
-            return Segmentation(self.restore_labels(result, box), restored)
-        return Segmentation(self.preprocessing.restore(result.labels, box), restored)
+            labels = self.restore_labels(result, box)
+        else:
+            labels = self.preprocessing.restore(result.labels, box)
+        return Segmentation(self.preprocessing.erase_padding(labels, volume, box), restored)
 
     def segment_stack(self, stack: Stack) -> np.ndarray:
         """Give the labels (z, y, x) of a stack. Outside of training, adapt to its voxel size."""
@@ -141,7 +156,8 @@ class Segmenter(LightningParts, DeprecatedHooks, ABC):
         core = self.preprocessing.model_box(box)
         outer = core.grow(self.context) & self.preprocessing.model_box(volume.box)
         image = self.preprocessing.image(volume, outer)
-        return Block(image, core.relative_to(outer), outer.start, volume.shape, volume.voxel_size)
+        core, padding = core.relative_to(outer), self.preprocessing.padded(volume, outer)
+        return Block(image, core, outer.start, volume.shape, volume.voxel_size, padding)
 
     @contextmanager
     def predicting(self) -> Iterator[None]:

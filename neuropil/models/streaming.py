@@ -19,4 +19,6 @@ def stream_volume(
 
     with model.predicting():
         for z, section in model.stream_sections(read, box.shape[0]):
-            write(z, model.preprocessing.restore(section, box))
+            place = Box.of((1, *box.shape[1:]), np.add(box.start, (z, 0, 0)))
+            labels = model.preprocessing.restore(section[None], box)
+            write(z, model.preprocessing.erase_padding(labels, image, place)[0])

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-REACH = 32
-"""How far, in pixels, `plain_areas` looks. A canvas does not enter a gap that is narrower."""
+_SQUARE, _RIPPLE = 33, 6  # pixels: a canvas enters a gap narrower than the one only by the other
+REACH = _SQUARE + _RIPPLE + 2
+"""How far, in pixels, `plain_areas` looks."""
 CORNER = 8
 """The side of the square that `corner_value` needs."""
 
@@ -36,10 +37,14 @@ def corner_value(square: np.ndarray) -> float | None:
 
 
 def plain_areas(same: np.ndarray) -> np.ndarray:
-    """Keep what squares cover that lie wholly in a boolean (y, x) mask, or beyond its edges."""
-    half = REACH // 2
-    centres = ndimage.minimum_filter(np.pad(same, half, constant_values=True), REACH + 1)
-    return ndimage.maximum_filter(centres, REACH + 1)[half:-half, half:-half]
+    """Keep the wide areas of a boolean (y, x) mask, which counts as true beyond its edges."""
+
+    def opened(side: int) -> np.ndarray:
+        half = side // 2
+        centres = ndimage.minimum_filter(np.pad(same, half, constant_values=True), side)
+        return ndimage.maximum_filter(centres, side)[half:-half, half:-half]
+
+    return ndimage.binary_dilation(opened(_SQUARE), iterations=_RIPPLE, mask=opened(3))
 
 
 def is_plain(greys: np.ndarray) -> bool:

@@ -71,6 +71,11 @@ def test_labels_of_a_part_get_their_true_offset(tissue):
     assert_mends(message, tissue[1])
 
 
+def test_labels_that_are_placed_beyond_the_image_get_their_true_offset(tissue):
+    *_, message = warnings_of(*tissue, "@offset=1,9,0")
+    assert_mends(message, tissue[1])
+
+
 def test_labels_of_a_transposed_shape_are_refused_with_the_order_that_fits(tissue):
     image, truth = (each[:, :80] for each in tissue)
     with pytest.raises(UserError, match="transposed") as error:

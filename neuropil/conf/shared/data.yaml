@@ -2,6 +2,7 @@
 downscale: 1   # in y and x; undone at output
 mean: null     # with std, fixed grey values; by default each section is standardised
 std: null
+padding: auto  # the canvas around aligned sections is not learned: auto, none, or its grey value
 workers: null  # loader processes; by default none on a CPU, and up to 8 beside a GPU
 memory_gb: 4   # for the training stacks; larger ones are read a few tiles at a time
 transforms: []  # parts that are called as transform(patch, rng), after the augmentation

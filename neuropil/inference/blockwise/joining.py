@@ -142,7 +142,7 @@ class ByAgreement(Joining):
     overlap: Shape
 
     def segment(self, block: Block, own: Box) -> Arrays:
-        ids, labels = numbered(self.model.segment_block(block).labels)
+        ids, labels = numbered(block.erase_padding(self.model.segment_block(block).labels))
         labels, count = labels.astype(np.uint32), len(ids) - 1
         stored = {"labels": labels[own.slices], "count": np.array(count)}
         for axis, overlap in enumerate(self.overlap):

@@ -71,9 +71,11 @@ def segment(plan: Plan, number: int) -> None:
     if plan.mask and not _marked(_opened(plan, plan.mask), covered, image):
         return _save(plan, "segment", number, {})
     block = model.read_block(image, model.preprocessing.file_box(outer) & image.box)
+    if (padding := block.core_padding) is not None and padding.all():
+        return _save(plan, "segment", number, {})
     with model.predicting():
         arrays = joining_for(model, plan.overlap).segment(block, own.relative_to(outer))
-    return _save(plan, "segment", number, arrays)
+    return _save(plan, "segment", number, {**arrays, "padded": np.array(padding is not None)})
 
 
 def _marked(mask: Volume, box: Box, image: Volume) -> bool:
@@ -107,13 +109,18 @@ def write(plan: Plan, number: int, grid: Grid) -> None:
     source = Box.of(box.shape, np.add(box.start, plan.region.start))
     ids, offsets = (np.load(plan.folder / f"{name}.npy", "r") for name in ("ids", "offsets"))
     labels = np.zeros((small := scale.model_box(source)).shape, np.uint64)
+    padded = False
     for other in plan.grid.touching(small):
         if block := plan.load("segment", other):
             shared = plan.grid[other] & small
             local = block["labels"][shared.relative_to(plan.grid[other]).slices]
             names = np.insert(ids[offsets[other] + 1 : offsets[other + 1] + 1], 0, 0)
             labels[shared.relative_to(small).slices] = names[local]
-    _level(plan, 0)[box.slices] = scale.restore(labels, source).view("<u8")
+            padded |= bool(block.get("padded", False))
+    labels = scale.restore(labels, source)
+    if padded:  # otherwise the input need not be read again
+        labels = scale.erase_padding(labels, _opened(plan, plan.input), source)
+    _level(plan, 0)[box.slices] = labels.view("<u8")
     _save(plan, "write", number, {})
 
 

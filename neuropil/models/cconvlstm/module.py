@@ -177,7 +177,9 @@ class RecurrentTracker(Segmenter):
 
         def compute() -> tuple[Tracks, dict[int, int]]:
             settings, borders = self.settings, self.earlier.boundaries(block)
-            regions = regions_of(borders, settings.seed_threshold, settings.seed_merge)
+            regions = regions_of(
+                borders, settings.seed_threshold, settings.seed_merge, block.core_padding
+            )
             inside, z, given = borders < CORE, None, dict[int, int]()
             if settings.seeds:
                 downscale = self.preprocessing.downscale

@@ -171,9 +171,14 @@ class CrossClassification(Segmenter):
             the (3, z, y, x) affinities.
         """
         _, present = self._around(block)
-        affinities = self.earlier.affinities(Block(block.image, present))
+        affinities = self.earlier.affinities(replace(block, core=present))
         borders, core = affinities.boundaries(), block.core.relative_to(present).slices
-        regions = regions_of(borders[core], self.settings.seed_threshold, self.settings.seed_merge)
+        regions = regions_of(
+            borders[core],
+            self.settings.seed_threshold,
+            self.settings.seed_merge,
+            block.core_padding,
+        )
         seeds = regions * (borders[core] < CORE)
         return self.sections(block, 1 - 2 * borders), regions, seeds, affinities.values[:3, *core]
 

@@ -71,7 +71,10 @@ class FloodFiller(Segmenter):
         core = block.core.relative_to(outer)
         predict, seeds = self.encode(image, core)
         positions = self.view.positions_in(Box.of(outer.shape))
-        seeds = [seed for seed in seeds if seed in positions]
+        seeds, no_tissue = [seed for seed in seeds if seed in positions], None
+        if block.padding is not None:
+            no_tissue = np.pad(block.padding[present.slices], present.padding_to(outer))
+            seeds = [seed for seed in seeds if not no_tissue[seed]]
         if given is not None:
             seeds, settings = (
                 [as_shape(p - outer.start) for p in given],
@@ -79,7 +82,14 @@ class FloodFiller(Segmenter):
             )
         batch = settings.batch or (self.cpu_batch if self.device.type == "cpu" else _GPU_BATCH)
         return FloodContext(
-            predict, outer.shape, core, self.view, self.pad_value, settings, batch
+            predict,
+            outer.shape,
+            core,
+            self.view,
+            self.pad_value,
+            settings,
+            batch,
+            no_tissue=no_tissue,
         ), seeds
 
     @contextmanager

@@ -77,6 +77,8 @@ class HypergraphTracer(Segmenter):
         if not source:
             tracer = self.tracer(block)
             ids, seeds = _profile_seeds(tracer) if self._seeds_profiles else _unlike_seeds(tracer)
+            if (padding := block.core_padding) is not None:
+                seeds = {z: np.where(padding[z], -1, targets) for z, targets in seeds.items()}
         elif is_table(source):
             points = given_points(source, block, self.preprocessing.factors) - block.core.start
             tracer = self.tracer(block)

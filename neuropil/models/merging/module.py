@@ -137,7 +137,8 @@ class LearnedMerging(Segmenter):
     def _affinities(self, block: Block) -> Affinities:
         earlier, tta = copy.copy(self.earlier), self.settings.tta  # shares only the weights
         earlier.settings = replace(earlier.settings, tta=tta)
-        return self.recall(lambda: earlier.predict(block), block.image, block.core, tta)
+        predicted = self.recall(lambda: earlier.predict(block), block.image, block.core, tta)
+        return predicted.without(block.core_padding)
 
     def _merge(
         self, affinities: Affinities, image: np.ndarray, threshold: float
