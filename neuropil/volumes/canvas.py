@@ -38,18 +38,38 @@ def corner_value(square: np.ndarray) -> float | None:
 
 def plain_areas(same: np.ndarray) -> np.ndarray:
     """Keep the wide areas of a boolean (y, x) mask, which counts as true beyond its edges."""
+    wide, narrow = (
+        _dilated(_eroded(np.pad(same, side - 1, constant_values=True), side, side), side, side)
+        for side in (_SQUARE, 3)
+    )
+    for _ in range(_RIPPLE):
+        wide = _grown(wide, 1) & narrow
+    return wide
 
-    def opened(side: int) -> np.ndarray:
-        half = side // 2
-        centres = ndimage.minimum_filter(np.pad(same, half, constant_values=True), side)
-        return ndimage.maximum_filter(centres, side)[half:-half, half:-half]
 
-    return ndimage.binary_dilation(opened(_SQUARE), iterations=_RIPPLE, mask=opened(3))
+def _eroded(mask: np.ndarray, *sides: int) -> np.ndarray:
+    """Where a box of these sides fits, by its first corner. It is far faster than SciPy's."""
+    for side in sides:
+        done = 1
+        while done < side:
+            step = min(done, side - done)
+            mask, done = mask[:-step] & mask[step:], done + step
+        mask = mask.T
+    return mask
+
+
+def _dilated(mask: np.ndarray, *sides: int) -> np.ndarray:
+    return ~_eroded(~mask, *sides)
+
+
+def _grown(mask: np.ndarray, reach: int) -> np.ndarray:
+    return _dilated(np.pad(mask, reach), 2 * reach + 1, 2 * reach + 1)
 
 
 def is_plain(greys: np.ndarray) -> bool:
     """Tell whether these pixels, if there are any, all have one value."""
-    return not greys.size or bool(equal_to(greys, greys.flat[0].item()).all())
+    parts = (greys[:1], greys) if greys.size else ()  # the first row usually settles it
+    return all(equal_to(part, greys.flat[0].item()).all() for part in parts)
 
 
 def find_canvas(section: np.ndarray, value: float, stated: bool = False) -> np.ndarray:
@@ -57,6 +77,8 @@ def find_canvas(section: np.ndarray, value: float, stated: bool = False) -> np.n
 
     If the user has `stated` the value, every plain area of it counts, whatever its shape.
     """
+    if not stated and _is_drawing(section, value):
+        return np.zeros(section.shape, bool)
     pieces, _ = ndimage.label(plain_areas(same := equal_to(section, value)))
     areas = np.bincount(pieces.ravel())
     large = areas >= min(_LEAST_AREA, *section.shape)
@@ -74,8 +96,7 @@ def find_canvas(section: np.ndarray, value: float, stated: bool = False) -> np.n
         kept[piece] = _has_straight_edges(mask) and _ends_abruptly(section, mask, rest, value)
     if kept.any():  # then its other corners are canvas too, however small or bent
         kept[corners[corners > 0]] = True
-    canvas = kept[pieces]
-    return canvas if canvas.any() and _is_photograph(section, ~canvas) else np.zeros_like(canvas)
+    return kept[pieces]
 
 
 def _has_straight_edges(piece: np.ndarray) -> bool:
@@ -84,7 +105,8 @@ def _has_straight_edges(piece: np.ndarray) -> bool:
         return True
     steps = [piece[1:] != piece[:-1], (piece[:, 1:] != piece[:, :-1]).T]
     length, area = sum(map(np.count_nonzero, steps)), np.count_nonzero(piece)
-    runs = (ndimage.binary_opening(each, np.ones((1, _STRAIGHT), bool)) for each in steps)
+    wider = (np.pad(each, [(0, 0), (_STRAIGHT - 1,) * 2]) for each in steps)
+    runs = (_dilated(_eroded(each, 1, _STRAIGHT), 1, _STRAIGHT) for each in wider)
     if sum(map(np.count_nonzero, runs)) >= 0.9 * length:
         return True
     bite = _hull_area(~piece) - (piece.size - area)
@@ -107,7 +129,7 @@ def _hull_area(mask: np.ndarray) -> float:
 
 def _ends_abruptly(section: np.ndarray, piece: np.ndarray, rest: np.ndarray, value: float) -> bool:
     """Where a detector saturates, the tissue beside it is nearly as black or white."""
-    rim = ndimage.maximum_filter(piece, 7) & ~ndimage.maximum_filter(piece, 3)
+    rim = _grown(piece, 3) & ~_grown(piece, 1)
     if not math.isfinite(value) or not rim.any() or not rest.any():
         return True
     near, usual = (
@@ -117,8 +139,11 @@ def _ends_abruptly(section: np.ndarray, piece: np.ndarray, rest: np.ndarray, val
     return bool(near >= _ABRUPT * usual)
 
 
-def _is_photograph(section: np.ndarray, tissue: np.ndarray) -> bool:
-    """In a drawing without noise, the cells themselves are plain. Blank tissue passes."""
-    pairs = tissue[:, 4:] & tissue[:, :-4]
-    alike = np.count_nonzero((section[:, 4:] == section[:, :-4]) & pairs)
-    return alike <= 0.5 * np.count_nonzero(pairs) or is_plain(section[tissue])
+def _is_drawing(section: np.ndarray, value: float) -> bool:
+    """In a drawing without noise, the cells themselves are plain."""
+    step = max(section.shape) // 128 + 1
+    sample = section[:-4:step, :-4:step]
+    tissue = ~equal_to(sample, value)
+    others = section[4::step, :-4:step], section[:-4:step, 4::step]
+    alike = max(np.count_nonzero((sample == other) & tissue) for other in others)
+    return bool(alike > 0.5 * np.count_nonzero(tissue))

@@ -137,12 +137,16 @@ class Padding:
         greys = self.file.read(box)[0]
         if canvas.is_plain(greys):
             return _Section(greys[0, 0].item(), blank=True)
+        sample = greys[::2, ::2]
+        if not stated and canvas.is_plain(sample[~canvas.equal_to(sample, values[0])]):
+            return _Section(blank=True)  # a blank picture on a canvas, or a drawing in two greys
         masks = [canvas.find_canvas(greys, value, stated) for value in values]
-        if not (mask := np.any(masks, axis=0)).any():
+        if not any(each.any() for each in masks):
             return _Section()
+        mask = np.any(masks, axis=0)
         value = values[int(np.argmax([each.sum() for each in masks]))]
         packed = zlib.compress(np.packbits(mask).tobytes(), 1)
-        return _Section(value, packed, blank=canvas.is_plain(greys[~mask]))
+        return _Section(value, packed)
 
     def _judge_windows(self, z: int, values: list[float], stated: bool) -> _Section:
         """A section that is too large to read has a canvas if one of its corners shows any."""
@@ -175,7 +179,7 @@ class Padding:
         if not shown and depth <= _LONGEST_WALK:
             return []
         has_blank_neighbour = any(self._section(n).blank for walk in walks for n in walk[:1])
-        if len(shown) < 2 and has_blank_neighbour:
+        if len(shown) < 2 and has_blank_neighbour and own.value is not None:
             return [z]
         return shown if all(self._section(n).value is not None for n in shown) else []
 

@@ -118,7 +118,7 @@ def test_padding_is_reported_and_can_be_turned_off(saved, padded, capsys):
 
 
 def test_padding_costs_little_on_real_tissue(shared):
-    box, model = Box.of((8, 320, 320), (85, 300, 300)), api.load("snemi3d-fast")
+    box, model = Box.of((10, 512, 512), (85, 300, 300)), api.load("snemi3d-fast")
     image, truth = (
         open_volume(f"{shared}/snemi3d/train-{name}.tif").read(box) for name in ("input", "labels")
     )
