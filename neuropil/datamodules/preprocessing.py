@@ -109,7 +109,7 @@ class Preprocessing:
         grey = _greys(volume, present, padding_of(volume, self.padding))
         grey = np.pad(grey, present.padding_to(wanted), mode="edge")
         small = sum(grey[:, y::n, x::n] for y in range(n) for x in range(n)) / n**2
-        return (small - mean) / std
+        return np.asarray((small - mean) / std)
 
     def _inpainted(self, volume: Volume, box: Box, image: np.ndarray) -> np.ndarray:
         """The tissue that fills the padding of a box may lie outside of it."""

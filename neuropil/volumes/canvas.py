@@ -110,7 +110,7 @@ def _has_straight_edges(piece: np.ndarray) -> bool:
     if sum(map(np.count_nonzero, runs)) >= 0.9 * length:
         return True
     bite = _hull_area(~piece) - (piece.size - area)
-    return bite <= (0.3 if _spans_a_side(piece) else 0.1) * area + 0.6 * length
+    return bool(bite <= (0.3 if _spans_a_side(piece) else 0.1) * area + 0.6 * length)
 
 
 def _spans_a_side(piece: np.ndarray) -> bool:

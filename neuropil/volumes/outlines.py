@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from neuropil.volumes.geometry import Box, Shape, as_shape
+from neuropil.volumes.geometry import Box, Shape, as_shape, paired_slices
 from neuropil.volumes.volume import Volume
 
 WINDOWS = 8
@@ -31,7 +31,7 @@ class Outlines:
         """As they lie once labels of this `shape` are flipped along the `axes`, such as "zy"."""
         far = np.subtract(shape, self.corner) - (1, *self.pixels.shape[1:])
         corner = np.where([axis in axes for axis in "zyx"], far, self.corner)
-        pixels = np.flip(self.pixels, ["zyx".index(axis) for axis in axes if axis != "z"])
+        pixels = np.flip(self.pixels, tuple("zyx".index(axis) for axis in axes if axis != "z"))
         return Outlines(pixels, as_shape(corner), self.objects)
 
 
@@ -94,7 +94,7 @@ def _outlines(nearest: np.ndarray, distance: np.ndarray, growth: int, rim: int) 
     """Where grown objects touch, and a rim around them. Further out, 0 may just be unlabelled."""
     inside = distance <= growth
     outlines = ~inside & (distance <= growth + rim + 0.5)
-    for first, second in [(np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])]:
+    for first, second in map(paired_slices, [(1, 0), (0, 1)]):
         touching = (nearest[first] != nearest[second]) & inside[first] & inside[second]
         outlines[first] |= touching
         outlines[second] |= touching

@@ -80,6 +80,6 @@ class _Reoriented:
             if "zyx"[axis] in self.how.flip:
                 start, stop = length - stop, length - start
             source[self.how.order[axis]] = slice(start, stop)
-        flipped = ["zyx".index(axis) for axis in set(self.how.flip)]
+        flipped = tuple("zyx".index(axis) for axis in set(self.how.flip))
         values[*target] = np.flip(np.transpose(self.source[*source], self.how.order), flipped)
         return values
