@@ -1,12 +1,14 @@
 """The callback by which any Lightning Trainer scores a model on whole stacks."""
 
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from neuropil.datamodules.loaders import stacks_in
+from neuropil.datamodules.stacks import Stack
 from neuropil.errors import UserError
 from neuropil.metrics.scorer import Scorer
 from neuropil.volumes import Volume
@@ -39,11 +41,13 @@ class StackScores(Callback):
         if 0 < trainer.max_steps <= trainer.global_step:
             trainer.should_stop = True  # makes Lightning validate, whatever the interval
 
+    def stacks_for(self, trainer: Trainer) -> Sequence[Stack]:
+        """Give the stacks to score: those of the loader that the Trainer is about to run."""
+        return stacks_in(trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders)
+
     def on_validation_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
         """Find the stacks, start a new count, and give all ranks the first one's buffers."""
-        self.stacks = stacks_in(
-            trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
-        )
+        self.stacks = self.stacks_for(trainer)
         traced = bool(self.stacks and self.stacks[0].skeletons)
         self.scorer, self.seconds = Scorer(skeletons=traced).to(model.device), 0.0
         if trainer.world_size > 1:  # each rank's last batch has moved its running statistics

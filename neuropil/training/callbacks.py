@@ -148,6 +148,10 @@ class Validation(StackScores):
         """Restore the best error so far."""
         self.best_error = state_dict["best_error"]
 
+    def stacks_for(self, trainer: Trainer) -> Sequence[Stack]:
+        """Give the run's own stacks, which carry the skeletons that its criterion may need."""
+        return self.stacks
+
     def segment(self, trainer: Trainer, model: Segmenter, number: int) -> Volume:
         memory = self.memories.setdefault(trainer.global_step, {}) if trainer.should_stop else {}
         with model.remembering(memory):
