@@ -14,9 +14,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse, special
 
-from neuropil.artifacts.building import parse
 from neuropil.cli.options import read_options
 from neuropil.metrics.overlaps import count_overlaps
+from neuropil.options import parse
 from neuropil.proofreading.dataset import Dataset
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments

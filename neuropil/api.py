@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from neuropil.artifacts.building import apply_settings, parse
+from neuropil.artifacts.building import apply_settings
 from neuropil.artifacts.checkpoints import load_model
 from neuropil.errors import UserError
 from neuropil.hardware import choose_device
@@ -16,6 +16,7 @@ from neuropil.inference.adapting import adapt_greys, adapt_padding, adapt_scale
 from neuropil.metrics import Conventions
 from neuropil.metrics.scorer import Scorer
 from neuropil.models.segmenter import Segmenter
+from neuropil.options import parse
 from neuropil.volumes import Volume, VoxelSize, open_volume
 from neuropil.volumes.padding import PaddingValue
 from neuropil.volumes.survey import warn_of_flaws

@@ -4,15 +4,15 @@ import ctypes
 import platform
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from neuropil.errors import UserError
+from neuropil.options import Precision
 
 T = TypeVar("T")
-Precision = Literal["auto", 32, "bf16", 16]
 
 _DTYPES = {32: torch.float32, "bf16": torch.bfloat16, 16: torch.float16}
 

@@ -59,11 +59,15 @@ MODULES = {
 """Old modules and their new places. A package takes its modules with it."""
 
 NAMES = {
+    "artifacts.building:split": "options:split",
     "artifacts.checkpoints:SHIPPED": "weights:SHIPPED",
     "cli.options:explaining_mistakes": "conf.composing:explaining_mistakes",
     "cli.options:read_group": "conf.composing:read_group",
     "datamodules.tile_cache:RotatingPatches": "datamodules.tile_cache:TileCachePatches",
     "evaluation.report.overview:portrait": "evaluation.report.overview:plot_overview",
+    "evaluation.scoring:SCORES_FORMAT": "evaluation.score_files:SCORES_FORMAT",
+    "evaluation.scoring:as_json": "evaluation.score_files:as_json",
+    "evaluation.scoring:read_scores": "evaluation.score_files:read_scores",
     "models.cconvlstm.cells:Recollection": "models.cconvlstm.cells:LSTMState",
     "models.cross_classification.examples:carried": (
         "models.cross_classification.examples:transfer_targets"

@@ -1,42 +1,20 @@
 """From plain configs to checked objects, and back."""
 
-import dataclasses
 import inspect
 import typing
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from pydantic import TypeAdapter, ValidationError
-
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
 from neuropil.models.segmenter import Segmenter
+from neuropil.options import check_names, parse, plain
 from neuropil.parts import import_target
 
 T = TypeVar("T")
 
 SECTIONS = ("architecture", "recipe", "settings")
 """The sections of a model's config. Each is a frozen dataclass."""
-
-
-def parse(kind: type[T], value: Any, name: str = "") -> T:
-    """Validate `value` and convert it to the type `kind`. `name` is its option, for errors."""
-    if dataclasses.is_dataclass(kind) and isinstance(value, Mapping):
-        _check_names(value, [field.name for field in dataclasses.fields(kind)], name)
-    try:
-        return TypeAdapter(kind).validate_python(value, extra="forbid")
-    except ValidationError as error:
-        first = error.errors()[0]
-        path = [name, *(part for part in first["loc"] if str(part).isidentifier())]
-        option = ".".join(str(part) for part in path if part and part != "str")
-        problem = first["msg"].removeprefix("Value error, ")
-        raise UserError(f"{option}: {problem}; got {first['input']!r}.") from error
-
-
-def split(kind: type[T], config: Mapping[str, Any]) -> tuple[T, dict[str, Any]]:
-    """Parse the dataclass `kind` from a config, and return it with the options left over."""
-    rest = dict(config)
-    return parse(kind, {name: rest.pop(name) for name in inspect.signature(kind).parameters}), rest
 
 
 def build(config: Mapping[str, Any], base: type[T], name: str, **given: Any) -> T:
@@ -49,7 +27,7 @@ def _checked_call(
     target: type[T], options: Mapping[str, Any], name: str, given: Mapping[str, Any]
 ) -> T:
     hints = typing.get_type_hints(target.__init__)
-    _check_names(options, list(inspect.signature(target).parameters), name)
+    check_names(options, list(inspect.signature(target).parameters), name)
     parsed = {key: parse(hints[key], value, f"{name}.{key}") for key, value in options.items()}
     return target(**parsed, **given)
 
@@ -98,11 +76,6 @@ def locate(path: str, base: type[T]) -> type[T]:
     return target
 
 
-def plain(value: Any) -> Any:
-    """Convert a dataclass to dicts, lists and scalars."""
-    return TypeAdapter(type(value)).dump_python(value, mode="json")
-
-
 def apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: list[str]) -> None:
     """Change the model's settings by a user's options.
 
@@ -120,10 +93,3 @@ def _merged(stored: Any, given: Any) -> Any:
     if isinstance(stored, Mapping) and isinstance(given, Mapping):
         return {**stored, **{name: _merged(stored.get(name), given[name]) for name in given}}
     return given
-
-
-def _check_names(options: Mapping[str, Any], known: list[str], name: str) -> None:
-    for key in options:
-        if key not in known:
-            option = f"{name}.{key}" if name else key
-            raise UserError(f"There is no option {option}. {suggest(key, known)}")

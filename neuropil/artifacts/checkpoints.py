@@ -14,12 +14,13 @@ import torch
 from torch import nn
 
 import neuropil
-from neuropil.artifacts.building import SECTIONS, build_model, check_earlier, parse, plain
+from neuropil.artifacts.building import SECTIONS, build_model, check_earlier
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.models.dense import DenseModel
 from neuropil.models.protocols import GivesAffinities, WarmStarts, supports
 from neuropil.models.segmenter import Segmenter
+from neuropil.options import parse, plain
 from neuropil.parts import Untrusted, class_path, distrust, is_class_of, targets_in
 from neuropil.volumes.atomic import atomic
 from neuropil.weights import find_checkpoint

@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from neuropil.artifacts.building import parse, split
 from neuropil.artifacts.checkpoints import save_model
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
@@ -14,6 +13,7 @@ from neuropil.models.ffn.google.request import read_request
 from neuropil.models.ffn.google.weights import read_network
 from neuropil.models.ffn.module import FFN, FFNArchitecture, FFNRecipe
 from neuropil.models.ffn.settings import FFNSettings
+from neuropil.options import parse, split
 from neuropil.volumes.atomic import new_file
 
 log = logging.getLogger(__name__)

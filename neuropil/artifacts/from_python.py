@@ -7,12 +7,13 @@ import typing
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from neuropil.artifacts.building import SECTIONS, build_model, parse
+from neuropil.artifacts.building import SECTIONS, build_model
 from neuropil.artifacts.checkpoints import as_plain_data, describe, model_from, read_checkpoint
 from neuropil.conf.composing import read_group
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
 from neuropil.models.protocols import Pretrained, WarmStarts, supports
+from neuropil.options import parse
 from neuropil.parts import class_path
 
 

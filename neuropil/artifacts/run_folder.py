@@ -7,7 +7,6 @@ from typing import Any
 
 import yaml
 
-from neuropil.artifacts.checkpoints import read_checkpoint
 from neuropil.errors import UserError
 from neuropil.volumes.atomic import check_writable, write_text
 
@@ -59,6 +58,8 @@ class RunFolder:
                 f"{self.path} holds a finished run. Choose another run_dir, train it further with "
                 "resume=true and a higher trainer.max_steps, or replace it with overwrite=true."
             )
+        from neuropil.artifacts.checkpoints import read_checkpoint  # comparing runs needs no torch
+
         before, now = _fixed(read_checkpoint(self.last)["neuropil"]["config"]), _fixed(config)
         if change := first_change(before, now):
             raise UserError(

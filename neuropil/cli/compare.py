@@ -15,7 +15,7 @@ def run(arguments: Sequence[str]) -> None:
     given = options["runs"]
     options["runs"] = runs + (given if isinstance(given, list) else [given])
 
-    from neuropil.artifacts.building import parse
     from neuropil.evaluation.comparison import Comparing, compare
+    from neuropil.options import parse
 
     print(compare(parse(Comparing, options)))

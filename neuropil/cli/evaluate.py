@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from neuropil.cli.options import read_options
+from neuropil.cli.options import check_option_names, read_options
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -19,8 +19,9 @@ def run(arguments: Sequence[str]) -> None:
         "truth_mapping",
     ]
     options = read_options("evaluate", arguments, paths)
+    check_option_names("evaluate", options)
 
-    from neuropil.artifacts.building import parse
     from neuropil.evaluation.run import Evaluation, evaluate
+    from neuropil.options import parse
 
     print(evaluate(parse(Evaluation, options)), end="")

@@ -1,10 +1,14 @@
 """`neuropil infer`"""
 
 from collections.abc import Sequence
+from typing import Any
 
-from neuropil.cli.options import read_options
+from neuropil.cli.importing import importing_torch
+from neuropil.cli.options import check_volumes, read_options
 from neuropil.conf.composing import read_group
+from neuropil.errors import UserError, suggest
 from neuropil.inference.blockwise.forking import start_fork_server
+from neuropil.weights import find_checkpoint
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -14,11 +18,33 @@ def run(arguments: Sequence[str]) -> None:
     options = read_options("infer", rest, paths=["checkpoint", "cues", "input", "output"])
     if models:
         options["model"] = read_group(*models[-1].split("=", 1))
+    _check(options)
     if options["engine"]["name"] == "local":
         start_fork_server()
 
-    from neuropil.hardware import keep_freed_memory  # late, so that --help need not wait
-    from neuropil.inference.run import infer
+    with importing_torch():
+        from neuropil.hardware import keep_freed_memory
+        from neuropil.inference.run import infer
 
     keep_freed_memory()
     infer(options)
+
+
+def _check(options: dict[str, Any]) -> None:
+    """Refuse the mistakes that show without the model, which takes seconds to import."""
+    from neuropil.artifacts.headers import possible_options, stored_settings
+    from neuropil.inference.options import Inference
+    from neuropil.options import split
+    from neuropil.volumes.writing import check_output
+
+    job, own = split(Inference, options)
+    if bool(job.checkpoint) == bool(job.model):
+        raise UserError("Give checkpoint=..., or else a model=... that needs none; see --help.")
+    path = find_checkpoint(job.checkpoint) if job.checkpoint else None
+    if own and path and (stored := stored_settings(path)):
+        settings, maps = possible_options()
+        if wrong := sorted(own.keys() - {*stored, *settings, *maps}):
+            hint = suggest(wrong[0], [*stored, *vars(job), *maps])
+            raise UserError(f"There is no option {wrong[0]} for this checkpoint. {hint}")
+    check_volumes(options, ["input", "mask"])
+    check_output(job.output, job.overwrite)

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import hydra
@@ -16,6 +17,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from neuropil.cli.console import reporting
+from neuropil.cli.importing import importing_torch
+from neuropil.cli.options import check_checkpoints, check_volumes
 from neuropil.conf.composing import explaining_mistakes, resolve, training_overrides
 from neuropil.conf.own_configs import ignoring_byte_order_marks
 from neuropil.errors import UserError
@@ -63,6 +66,15 @@ def _reaching_swept_groups(arguments: Sequence[str]) -> list[str]:
     return [f"++{each}" if each.startswith(inside) else each for each in arguments]
 
 
+def _check_paths(options: dict[str, Any]) -> None:
+    """Refuse a missing file now, and not after the seconds that importing PyTorch takes."""
+    resumes = (Path(str(options["run_dir"])).expanduser() / "checkpoints" / "last.ckpt").exists()
+    check_checkpoints(options, ["init"] if resumes else ["init", "earlier"])
+    if options["data"].get("_target_") == "neuropil.datamodules.custom.Custom":
+        kinds = ("image", "labels", "mask")
+        check_volumes(options["data"], [name for name in options["data"] if name.endswith(kinds)])
+
+
 @hydra.main("pkg://neuropil.conf", "train", version_base="1.3")
 def _job(config: DictConfig) -> float | None:
     """One run. A sweeper gets its error."""
@@ -73,9 +85,11 @@ def _job(config: DictConfig) -> float | None:
             if "group" in options["logger"] and not options["logger"]["group"]:
                 options["logger"]["group"] = Path(options["run_dir"]).parent.name
 
-        from neuropil.evaluation.scoring import error_of
-        from neuropil.hardware import keep_freed_memory
-        from neuropil.training.run import train
+        _check_paths(options)
+        with importing_torch():
+            from neuropil.evaluation.scoring import error_of
+            from neuropil.hardware import keep_freed_memory
+            from neuropil.training.run import train
 
         keep_freed_memory()
         for name in ("pytorch_lightning", "lightning_fabric"):

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from unittest import mock
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -60,6 +59,8 @@ def _read(path: Path) -> DictConfig:
 @contextmanager
 def ignoring_byte_order_marks() -> Iterator[None]:
     """One would hide `# @package` from Hydra, and the file's options would silently go astray."""
+    from unittest import mock  # late, since only training needs it
+
     read = ConfigSource._get_header_dict
     unmarked = staticmethod(lambda text: read(text.removeprefix("\ufeff")))
     with mock.patch.object(ConfigSource, "_get_header_dict", unmarked):

@@ -1,5 +1,6 @@
 """Fetching the files of public datasets."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,7 +33,7 @@ def fetch(root: Path, files: Sequence[RemoteFile], mirror: str | None, advice: s
         try:
             if url is None:
                 raise ValueError("it has no public address")
-            downloader = pooch.HTTPDownloader(progressbar=True, timeout=30)
+            downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=30)
             pooch.retrieve(url, file.sha256, target.name, target.parent, downloader=downloader)
         except (OSError, ValueError) as error:
             wanted = [

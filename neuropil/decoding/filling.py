@@ -2,9 +2,9 @@
 
 import bioimage_cpp as bic
 import numpy as np
+import skimage  # which imports its parts only when they are used
 import torch
 from scipy import ndimage
-from skimage.segmentation import find_boundaries
 from torch.nn import functional
 
 from neuropil.hardware import in_threads
@@ -41,7 +41,7 @@ def finer_outlines(labels: np.ndarray, boundaries: np.ndarray, factor: int) -> n
 
     def enlarge(section: np.ndarray, ridges: np.ndarray) -> np.ndarray:
         blocky = section.repeat(factor, 0).repeat(factor, 1)
-        inner = np.where(find_boundaries(blocky, connectivity=2), 0, blocky)
+        inner = np.where(skimage.segmentation.find_boundaries(blocky, connectivity=2), 0, blocky)
         smooth = functional.interpolate(
             torch.from_numpy(ridges)[None, None], blocky.shape, mode="bicubic"
         )

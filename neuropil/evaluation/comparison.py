@@ -14,7 +14,7 @@ from neuropil.artifacts.run_folder import RunFolder, leaves, read_metrics, runs_
 from neuropil.errors import UserError
 from neuropil.evaluation.report.error_against_time import Trace, error_against_time
 from neuropil.evaluation.report.figures import figure_path
-from neuropil.evaluation.scoring import read_scores
+from neuropil.evaluation.score_files import read_scores
 from neuropil.volumes.atomic import atomic
 from neuropil.volumes.volume import reading
 

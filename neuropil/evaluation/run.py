@@ -1,4 +1,7 @@
-"""Scoring a stored segmentation against the truth."""
+"""Scoring a stored segmentation against the truth.
+
+What only some options need is imported late, so that plain scores wait for none of it.
+"""
 
 import logging
 import math
@@ -14,12 +17,10 @@ from neuropil.annotations.points import ids_at
 from neuropil.annotations.skeletons import SkeletonUnit, read_skeletons, skeletonise
 from neuropil.annotations.synapses import read_terminals
 from neuropil.errors import UserError
-from neuropil.evaluation.line_search import search_map
-from neuropil.evaluation.report.page import Comparison, render_report
-from neuropil.evaluation.scoring import as_json
-from neuropil.metrics import Conventions, SkeletonScores
+from neuropil.evaluation.score_files import as_json
+from neuropil.metrics import Conventions
+from neuropil.metrics.blocks import score_volume
 from neuropil.metrics.nri import nri
-from neuropil.metrics.scorer import Scorer
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
 from neuropil.volumes.atomic import new_file, write_text
 from neuropil.volumes.derived import map_ids
@@ -72,6 +73,8 @@ def evaluate(job: Evaluation) -> str:
     if truth and job.truth_mapping:
         truth = map_ids(truth, open_volume(job.truth_mapping))
     if truth and job.line_search:
+        from neuropil.evaluation.line_search import search_map
+
         text = as_json({"sections": search_map(prediction, truth, mask)}, job.conventions)
         if output:
             write_text(output, text)
@@ -80,9 +83,8 @@ def evaluate(job: Evaluation) -> str:
     warn_unless_labels(prediction)
     scores: dict[str, float] = {}
     if truth:
-        scorer = Scorer(job.conventions)
-        scorer.add(prediction, replace(truth, voxel_size=voxel_size), mask)
-        scores = scorer.compute()
+        sized = replace(truth, voxel_size=voxel_size)
+        scores = score_volume(prediction, sized, mask, job.conventions)
         if math.isnan(scores["voi"]):
             raise UserError(f"No voxel of {truth.name} counts: all are 0 or masked. Check them.")
     if job.skeletons:
@@ -98,6 +100,8 @@ def evaluate(job: Evaluation) -> str:
     if output:
         write_text(output, text)
     if report and truth:
+        from neuropil.evaluation.report.page import Comparison, render_report
+
         comparison = Comparison(prediction, truth, image, mask, voxel_size, _origin(prediction))
         page = render_report(prediction.name, {"score": scores}, job.conventions, comparison)
         write_text(report, page)
@@ -145,6 +149,8 @@ def _skeleton_scores(
     mask: Volume | None,
     voxel_size: VoxelSize | None,
 ) -> dict[str, float]:
+    from neuropil.metrics.skeleton_edges import skeleton_scores
+
     if truth and job.skeletons in _FROM_TRUTH:
         if voxel_size is None:
             raise UserError(f"{truth.name} states no voxel size. Add voxel_size=[z,y,x].")
@@ -152,5 +158,4 @@ def _skeleton_scores(
     else:
         read = partial(read_skeletons, str(job.skeletons), voxel_size, job.skeleton_unit)
         skeletons = _annotations_in(prediction, read).masked(mask)
-    scores = SkeletonScores()(skeletons.look_up(prediction), skeletons)
-    return {name: float(value) for name, value in scores.items()}
+    return skeleton_scores(skeletons.look_up(prediction), skeletons)

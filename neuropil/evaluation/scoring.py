@@ -1,22 +1,17 @@
 """Scoring a model on labelled stacks, and tuning it on them."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
 from neuropil.annotations.skeletons import SkeletonUnit
 from neuropil.datamodules.stacks import Splits, Stack
 from neuropil.errors import UserError
-from neuropil.metrics import Conventions
 from neuropil.metrics.scorer import Scorer
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Volume
-
-SCORES_FORMAT = 1
 
 SkeletonCriterion = Literal["edge_accuracy", "expected_run_length"]
 Criterion = Literal["cremi_score", "adapted_rand_error", "voi", "pixel_error", SkeletonCriterion]
@@ -75,16 +70,3 @@ def summarise(scores: Mapping[str, float]) -> str:
     if "edge_accuracy" in scores:
         text += ", edge accuracy {edge_accuracy:.1%}, run length {expected_run_length:.0f} nm"
     return text.format_map(scores)
-
-
-def as_json(scores: Mapping[str, Any], conventions: Conventions) -> str:
-    """Return the text of a scores file. JSON has no NaN, so an undefined score is null."""
-    document = {**scores, "conventions": conventions.describe(scores), "format": SCORES_FORMAT}
-    defined = json.loads(json.dumps(document), parse_constant=lambda _: None)
-    return json.dumps(defined, indent=2) + "\n"
-
-
-def read_scores(path: Path) -> dict[str, Any]:
-    """Read a scores file, with NaN for each top-level score that is null."""
-    stored = json.loads(path.read_bytes())
-    return {name: math.nan if value is None else value for name, value in stored.items()}

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from neuropil.artifacts.building import plain
 from neuropil.artifacts.checkpoints import dense_stage, load_model
 from neuropil.errors import UserError
 from neuropil.models.dense import DenseModel, ExportSpec
 from neuropil.models.protocols import Exports, supports
+from neuropil.options import plain
 from neuropil.volumes.atomic import atomic, new_file
 
 log = logging.getLogger(__name__)

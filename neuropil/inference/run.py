@@ -4,56 +4,31 @@ import logging
 import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pydantic import PositiveFloat
-
-from neuropil.artifacts.building import apply_settings, build_model, locate, split
+from neuropil.artifacts.building import apply_settings, build_model, locate
 from neuropil.artifacts.checkpoints import load_cues, load_model
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
-from neuropil.hardware import Precision, choose_device
+from neuropil.hardware import choose_device
 from neuropil.inference.adapting import adapt_greys, adapt_padding, adapt_scale
-from neuropil.inference.blockwise.engine import Engine
+from neuropil.inference.options import Inference
 from neuropil.models.deprecated_hooks import OwnStreaming
 from neuropil.models.protocols import DescribesMaps, streams, supports
 from neuropil.models.segmenter import Segmenter
 from neuropil.models.streaming import stream_volume
-from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume, write_volume
+from neuropil.options import split
+from neuropil.volumes import Box, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.formats.zarr_groups import image_of
 from neuropil.volumes.location import Location
-from neuropil.volumes.padding import PaddingValue
 from neuropil.volumes.placing import place_attributes
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.volume import ArrayLike
 from neuropil.volumes.writing import DEFAULT_KEY, check_output, spool
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Inference:
-    """The options of `neuropil infer`. conf/infer.yaml explains each."""
-
-    checkpoint: str | None
-    model: dict[str, Any] | None
-    cues: str | None
-    input: str
-    output: str
-    start: Shape | None
-    size: Shape | None
-    voxel_size: VoxelSize | None
-    mean: float | None
-    std: PositiveFloat | None
-    engine: Engine
-    mask: str | None
-    device: str
-    precision: Precision
-    trust: bool
-    overwrite: bool
-    padding: PaddingValue = "auto"
 
 
 def infer(config: Mapping[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """Soft intersection over union, with Hungarian matching (Gonda et al. 2021, section 2.5)."""
 
+import scipy  # which imports scipy.optimize only when it is used
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn import functional
 
@@ -39,7 +39,7 @@ def matched_soft_iou(
     targets, paired = torch.zeros_like(logits), torch.zeros_like(costs)
     for index, table in enumerate(costs.detach().nan_to_num().cpu()):
         present = truth[index].any(dim=1).nonzero()[:, 0].cpu()
-        slots, columns = linear_sum_assignment(table[:, present])
+        slots, columns = scipy.optimize.linear_sum_assignment(table[:, present])
         paired[index, slots, present[columns]] = 1
         targets[index, slots] = truth[index, present[columns]]
     errors = functional.binary_cross_entropy_with_logits(logits, targets, weights)

@@ -1,7 +1,7 @@
 """Where objects meet, section by section."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which imports scipy.ndimage only when it is used
 
 from neuropil.volumes import VoxelSize
 from neuropil.volumes.geometry import paired_slices
@@ -35,5 +35,6 @@ def near_borders(labels: np.ndarray, distance_nm: float, voxel_size: VoxelSize) 
         near[there] |= differs
     for section in near:
         if section.any():  # without a border the distances mean nothing
-            section[:] = ndimage.distance_transform_edt(~section, voxel_size[1:]) <= distance_nm
+            distance = scipy.ndimage.distance_transform_edt(~section, voxel_size[1:])
+            section[:] = distance <= distance_nm
     return near

@@ -1,5 +1,6 @@
 """The contingency table of two segmentations, and the scores that follow from it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,6 +105,21 @@ class Overlaps:
             return np.nan, np.nan
         split, merge = self.information()
         return float(split.sum()), float(merge.sum())
+
+
+def overlap_scores(overlaps: Overlaps, total_voxels: int) -> dict[str, float]:
+    """Compute the Rand, VI (in bits) and CREMI scores of a contingency table, by name."""
+    error, precision, recall = overlaps.rand(total_voxels)
+    split, merge = overlaps.variation_of_information()
+    return {
+        "adapted_rand_error": error,
+        "rand_precision": precision,
+        "rand_recall": recall,
+        "voi": split + merge,
+        "voi_split": split,
+        "voi_merge": merge,
+        "cremi_score": math.sqrt(abs((split + merge) * error)),
+    }
 
 
 def _ratio(numerator: float, denominator: float) -> float:

@@ -1,20 +1,14 @@
 """All scores of whole volumes, counted block by block."""
 
-import math
-
-import numpy as np
 from torch import nn
 
 from neuropil.annotations.skeletons import Skeletons
-from neuropil.errors import UserError
-from neuropil.metrics.borders import border_pixels, near_borders
+from neuropil.metrics.blocks import BLOCK, scored_blocks
 from neuropil.metrics.conventions import Conventions
 from neuropil.metrics.pixel_error import PixelError
 from neuropil.metrics.segmentation import SegmentationScores
 from neuropil.metrics.skeleton import SkeletonScores
 from neuropil.volumes import Shape, Volume
-
-BLOCK = (16, 1024, 1024)
 
 
 class Scorer(nn.Module):
@@ -42,29 +36,11 @@ class Scorer(nn.Module):
         self, prediction: Volume, truth: Volume, mask: Volume | None = None, volume: int = 0
     ) -> None:
         """Count one volume, where `mask` is not 0. Give each its own number, or their ids mix."""
-        for other in (prediction, mask):
-            if other and other.shape != truth.shape:
-                raise UserError(
-                    f"{other.name} has shape {other.shape}, but {truth.name} has {truth.shape}. "
-                    "If one is a part of the other, say where with start=[z,y,x]."
-                )
-        border_nm, voxel_size, reach = self.conventions.border_nm, truth.voxel_size, 1
-        if border_nm:
-            if voxel_size is None:
-                raise UserError(f"{truth.name} states no voxel size. Add voxel_size=[z,y,x].")
-            reach += math.ceil(border_nm / min(voxel_size[1:]))
-        for box in truth.box.blocks(self.block):
-            outer = box.grow((0, reach, reach)) & truth.box
-            core = box.relative_to(outer).slices
-            predicted, true = prediction.read_ids(outer), truth.read_ids(outer)
-            counted = mask.read(box) != 0 if mask else None
-            if self.pixels is not None:
-                borders = border_pixels(predicted)[core], border_pixels(true)[core]
-                self.pixels.update(*borders, counted)
-            if border_nm and voxel_size:
-                clear = ~near_borders(true, border_nm, voxel_size)[core]
-                counted = clear if counted is None else np.logical_and(clear, counted)
-            self.segments.update(predicted[core], true[core], counted, volume)
+        pixels = self.pixels is not None
+        for part in scored_blocks(prediction, truth, mask, self.conventions, self.block, pixels):
+            if self.pixels is not None and part.borders:
+                self.pixels.update(*part.borders, part.unmasked)
+            self.segments.update(part.predicted, part.true, part.counted, volume)
 
     def add_skeletons(self, prediction: Volume, skeletons: Skeletons | None) -> None:
         """Count one volume's skeletons, if there are any and this scorer was made for them."""

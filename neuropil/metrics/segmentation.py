@@ -13,7 +13,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from neuropil.metrics.conventions import Conventions
-from neuropil.metrics.overlaps import Overlaps, count_overlaps, sum_equal_rows
+from neuropil.metrics.overlaps import Overlaps, count_overlaps, overlap_scores, sum_equal_rows
 
 Array = np.ndarray | Tensor
 
@@ -151,21 +151,6 @@ class OverlapMetric(Metric):
         """Return the scores of all that was counted: a dict of scalars, or the chosen `score`."""
         scores = self._scores(*self.names)
         return scores[self.score] if self.score else scores
-
-
-def overlap_scores(overlaps: Overlaps, total_voxels: int) -> dict[str, float]:
-    """Compute the Rand, VI (in bits) and CREMI scores of a contingency table, by name."""
-    error, precision, recall = overlaps.rand(total_voxels)
-    split, merge = overlaps.variation_of_information()
-    return {
-        "adapted_rand_error": error,
-        "rand_precision": precision,
-        "rand_recall": recall,
-        "voi": split + merge,
-        "voi_split": split,
-        "voi_merge": merge,
-        "cremi_score": math.sqrt(abs((split + merge) * error)),
-    }
 
 
 class AdaptedRandError(OverlapMetric):

@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from tqdm import tqdm
 
+from neuropil.progress import progress
 from neuropil.volumes import Box, Shape
 
 
@@ -40,7 +40,7 @@ def predict_tiled(
     tiles = list(itertools.product(*axes))
     if len(tiles) == 1:
         return predict(image)[:, *Box.of(shape).slices]
-    for (z, wz), (y, wy), (x, wx) in tqdm(tiles, "Tiles", leave=False, disable=None):
+    for (z, wz), (y, wy), (x, wx) in progress(tiles, "Tiles"):
         box = Box.of((len(wz), len(wy), len(wx)), (z, y, x))
         index = (slice(None),) * len(channels) + Box.of(box.shape + lost, box.start).slices
         weighted = predict(image[index]) * (wz[:, None, None] * wy[:, None] * wx)

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Timer
-from tqdm import tqdm
 
 from neuropil.artifacts.checkpoints import as_plain_data, describe, save_model
 from neuropil.artifacts.run_folder import RunFolder
@@ -22,6 +21,7 @@ from neuropil.evaluation.report.overlays import side_by_side
 from neuropil.evaluation.scoring import Criterion, error_of, summarise
 from neuropil.models.segmenter import Segmenter
 from neuropil.models.stack_scores import StackScores
+from neuropil.progress import progress
 from neuropil.training.loggers import log_picture, takes_pictures
 from neuropil.volumes import Volume
 from neuropil.volumes.atomic import atomic
@@ -50,13 +50,14 @@ class Progress(Callback):
     def on_train_start(self, trainer: Trainer, model: LightningModule) -> None:
         """Open the progress bar, and start the clock."""
         self.step = trainer.global_step
-        self.bar = tqdm(
-            desc="Training",
-            total=trainer.max_steps,
+        self.bar = progress(
+            None,
+            "Training",
+            trainer.max_steps,
             initial=trainer.global_step,
             unit="step",
-            mininterval=1,
-            disable=not (self.show_bar and trainer.is_global_zero),
+            leave=True,
+            show=self.show_bar and trainer.is_global_zero,
         )
         self._lap()
 

@@ -12,7 +12,8 @@ from neuropil.artifacts.run_folder import RunFolder, read_metrics
 from neuropil.datamodules.stacks import Splits, Stack
 from neuropil.evaluation.line_search import tune_sections
 from neuropil.evaluation.report.page import Comparison, render_report
-from neuropil.evaluation.scoring import Criterion, as_json, error_of, score_stacks, summarise, tune
+from neuropil.evaluation.score_files import as_json
+from neuropil.evaluation.scoring import Criterion, error_of, score_stacks, summarise, tune
 from neuropil.metrics import Conventions
 from neuropil.models.protocols import GivesAffinities, ShowsFeatures, supports
 from neuropil.models.segmenter import Segmenter

@@ -14,9 +14,9 @@ import numpy as np
 from pytorch_lightning.loggers import Logger, TensorBoardLogger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
-from neuropil.artifacts.building import parse, plain
 from neuropil.artifacts.run_folder import RunFolder, read_metrics
 from neuropil.errors import UserError
+from neuropil.options import parse, plain
 from neuropil.parts import build_part
 from neuropil.volumes.atomic import write_text
 

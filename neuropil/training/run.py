@@ -16,7 +16,7 @@ from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from neuropil.annotations.skeletons import SkeletonUnit
-from neuropil.artifacts.building import build, build_model, parse, plain
+from neuropil.artifacts.building import build, build_model
 from neuropil.artifacts.checkpoints import (
     build_on,
     load_model,
@@ -29,15 +29,16 @@ from neuropil.artifacts.run_folder import RunFolder
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.stacks import Splits
 from neuropil.errors import UserError
+from neuropil.evaluation.score_files import read_scores
 from neuropil.evaluation.scoring import (
     SKELETON_CRITERIA,
     Criterion,
     add_skeletons,
-    read_scores,
 )
 from neuropil.models.protocols import Pretrained, supports
 from neuropil.models.recipe import Recipe
 from neuropil.models.segmenter import Segmenter
+from neuropil.options import parse, plain
 from neuropil.parts import targets_in
 from neuropil.training import ranks
 from neuropil.training.callbacks import (

@@ -10,9 +10,9 @@ from pydantic import PositiveInt
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 
-from neuropil.artifacts.building import parse
 from neuropil.errors import UserError, suggest
 from neuropil.hardware import choose_device, choose_dtype
+from neuropil.options import parse
 from neuropil.parts import build_arguments, build_part
 from neuropil.training.activations import UnitHealth
 from neuropil.training.callbacks import LastCheckpoint, Progress, TimeLimit

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from neuropil.artifacts.building import apply_settings, split
+from neuropil.artifacts.building import apply_settings
 from neuropil.artifacts.checkpoints import load_model, read_checkpoint, save_model
 from neuropil.datamodules.own_stacks import open_stack
 from neuropil.decoding.decoders import Decoder
@@ -23,6 +23,7 @@ from neuropil.evaluation.scoring import (
 from neuropil.hardware import choose_device
 from neuropil.inference.adapting import adapt_scale
 from neuropil.models.protocols import GivesAffinities, supports
+from neuropil.options import split
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.atomic import new_file
 from neuropil.volumes.survey import warn_of_flaws

@@ -7,8 +7,7 @@ picture that was laid on it. Saturated myelin or a vessel lacks at least one of 
 import math
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import ConvexHull, QhullError
+import scipy  # which imports its parts only when they are used
 
 _SQUARE, _RIPPLE = 33, 6  # pixels: a canvas enters a gap narrower than the one only by the other
 REACH = _SQUARE + _RIPPLE + 2
@@ -79,7 +78,7 @@ def find_canvas(section: np.ndarray, value: float, stated: bool = False) -> np.n
     """
     if not stated and _is_drawing(section, value):
         return np.zeros(section.shape, bool)
-    pieces, _ = ndimage.label(plain_areas(same := equal_to(section, value)))
+    pieces, _ = scipy.ndimage.label(plain_areas(same := equal_to(section, value)))
     areas = np.bincount(pieces.ravel())
     large = areas >= min(_LEAST_AREA, *section.shape)
     large[0] = False
@@ -122,8 +121,8 @@ def _hull_area(mask: np.ndarray) -> float:
     first, stop = mask.argmax(axis=1)[rows], mask.shape[1] - mask[:, ::-1].argmax(axis=1)[rows]
     points = [np.stack([rows + dy, x], axis=1) for dy in (0, 1) for x in (first, stop)]
     try:
-        return float(ConvexHull(np.concatenate(points)).volume)
-    except (QhullError, ValueError):
+        return float(scipy.spatial.ConvexHull(np.concatenate(points)).volume)
+    except (scipy.spatial.QhullError, ValueError):
         return 0.0
 
 

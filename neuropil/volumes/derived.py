@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which imports scipy.ndimage only when it is used
 
 from neuropil.errors import UserError
 from neuropil.volumes.geometry import Box, Shape, as_shape
@@ -59,7 +59,8 @@ def connected_objects(mask: Volume, of_zero: bool) -> Volume:
     @cache
     def whole() -> np.ndarray:
         known = mask.read_known()
-        return np.where(known, ndimage.label(known & ((mask.read_ids() == 0) == of_zero))[0], -1)
+        pieces, _ = scipy.ndimage.label(known & ((mask.read_ids() == 0) == of_zero))
+        return np.where(known, pieces, -1)
 
     return computed(mask, lambda box: whole()[box.slices], np.int32)
 

@@ -61,6 +61,15 @@ class Location:
         """The file's extension, in lower case."""
         return self.path.suffix.lower()
 
+    def existing_path(self) -> Path:
+        """Give the `path`, or fail if there is nothing of that name. A URL is not looked at."""
+        if self.url or self.path.exists():
+            return self.path
+        if self.path.is_symlink():
+            target = self.path.readlink()
+            raise UserError(f"{self.path} is a link to {target}, which does not exist.")
+        raise UserError(f"{self.path} does not exist. Check the path.")
+
     def folder(self) -> Folder:
         """The location as the top of a chunked store, without its key."""
         if self.url:

@@ -50,10 +50,7 @@ def open_volume(source: "str | os.PathLike[str]") -> Volume:
 def _open(location: Location, hints: Hints, xml: Path | None = None) -> Stored:
     if location.url:
         return _open_remote(location)
-    if not (path := location.path).exists():
-        if path.is_symlink():
-            raise UserError(f"{path} is a link to {path.readlink()}, which does not exist.")
-        raise UserError(f"{path} does not exist. Check the path.")
+    path = location.existing_path()
     if path.is_dir():
         return _open_folder(location, hints, xml)
     with path.open("rb") as file:

@@ -3,7 +3,7 @@
 import logging
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which imports scipy.ndimage only when it is used
 
 from neuropil.volumes.geometry import Box
 from neuropil.volumes.volume import ArrayLike, Volume
@@ -68,9 +68,10 @@ def _flaws_of_texture(sections: np.ndarray) -> list[str]:
         axis, axes = ("x", "xyz") if along_x > along_y else ("y", "yzx")
         return [f"is coarse along {axis}, as if that were z. If so, add @axes={axes} to its name."]
     # Thin dark lines curve the grey values up sharply, and down only gently beside them.
-    curvature = ndimage.gaussian_laplace(sections, 0.8, axes=(1, 2))
-    plain = ndimage.morphological_gradient(sections, (1, 5, 5)) == 0  # as around aligned tissue
-    curvature = curvature[~ndimage.maximum_filter(plain, (1, 15, 15))]
+    curvature = scipy.ndimage.gaussian_laplace(sections, 0.8, axes=(1, 2))
+    gradient = scipy.ndimage.morphological_gradient(sections, (1, 5, 5))
+    plain = gradient == 0  # as around aligned tissue
+    curvature = curvature[~scipy.ndimage.maximum_filter(plain, (1, 15, 15))]
     if curvature.size < _SMALLEST:
         return []
     curvature -= curvature.mean()

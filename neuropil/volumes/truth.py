@@ -4,7 +4,7 @@ import logging
 import os
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which imports scipy.ndimage only when it is used
 
 from neuropil.errors import UserError
 from neuropil.volumes.derived import computed
@@ -63,7 +63,7 @@ def _is_binary(ids: np.ndarray) -> bool:
     ends = [ids == value for value in {ids.min(), ids.max()}]
     if len(ends) < 2 or np.mean(ends[0] | ends[1]) < 0.85 or min(map(np.mean, ends)) < 0.02:
         return False
-    return max(ndimage.label(section)[1] for end in ends for section in end) > 3
+    return max(scipy.ndimage.label(section)[1] for end in ends for section in end) > 3
 
 
 def known_voxels(labels: Volume, mask: Volume | None = None) -> Volume:
@@ -75,7 +75,7 @@ def known_voxels(labels: Volume, mask: Volume | None = None) -> Volume:
     def read(box: Box) -> np.ndarray:
         if labels.unlabelled == 0:
             wide = box.grow((0, _RIM, _RIM)) & labels.box
-            known = ndimage.maximum_filter(labels.read_known(wide), 2 * _RIM + 1, axes=(1, 2))
+            known = scipy.ndimage.maximum_filter(labels.read_known(wide), 2 * _RIM + 1, axes=(1, 2))
             known = known[box.relative_to(wide).slices]
         else:
             known = labels.read_known(box)

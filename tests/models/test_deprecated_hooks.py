@@ -49,5 +49,6 @@ def test_overridden_hooks_still_count(tissue, tmp_path, monkeypatch):
 
     np.save(tmp_path / "a.npy", image)
     monkeypatch.setattr("neuropil.inference.run.load_model", lambda *_: model)
-    run("infer checkpoint=any tta=true", input=tmp_path / "a.npy", output=tmp_path / "a.h5")
+    line = "infer checkpoint=snemi3d-fast tta=true"
+    run(line, input=tmp_path / "a.npy", output=tmp_path / "a.h5")
     assert open_volume(tmp_path / "a.h5").read()[:, 0, 0].tolist() == [1, 2]

@@ -17,7 +17,7 @@ from neuropil.cli.main import main
 from neuropil.datamodules.own_stacks import open_stack
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
-from neuropil.evaluation.scoring import read_scores
+from neuropil.evaluation.score_files import read_scores
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.survey import image_flaws
 

@@ -2,7 +2,7 @@
 
 import bioimage_cpp as bic
 import numpy as np
-from scipy import sparse
+import scipy  # which imports scipy.sparse only when it is used
 
 from neuropil.annotations.skeletons.graph import Skeletons
 from neuropil.errors import UserError
@@ -44,20 +44,20 @@ def _sparse(dense: Skeletons, radii: np.ndarray) -> Skeletons:
     """Keep the deepest node of each stretch, and join those whose stretches meet."""
     count, (a, b) = len(radii), dense.edges.T
 
-    def graph(kept: np.ndarray | slice = slice(None)) -> sparse.csr_matrix:
-        return sparse.csr_matrix((dense.lengths[kept], (a[kept], b[kept])), (count, count))
+    def graph(kept: np.ndarray | slice = slice(None)) -> "scipy.sparse.csr_matrix":
+        return scipy.sparse.csr_matrix((dense.lengths[kept], (a[kept], b[kept])), (count, count))
 
     def deepest(kept: np.ndarray | slice = slice(None)) -> np.ndarray:
         order = np.argsort(-radii, kind="stable")
-        pieces = sparse.csgraph.connected_components(graph(kept), directed=False)[1]
+        pieces = scipy.sparse.csgraph.connected_components(graph(kept), directed=False)[1]
         return order[np.unique(pieces[order], return_index=True)[1]]
 
-    stretch = sparse.csgraph.dijkstra(graph(), False, deepest(), min_only=True) // _SPACING
+    stretch = scipy.sparse.csgraph.dijkstra(graph(), False, deepest(), min_only=True) // _SPACING
     chosen = deepest(stretch[a] == stretch[b])
     chosen = chosen[radii[chosen] >= _DEPTH * min(dense.voxel_size)]
     if not len(chosen):
         return dense.keep(np.zeros(count, bool))
-    nearest = sparse.csgraph.dijkstra(graph(), False, chosen, True, min_only=True)[2]
+    nearest = scipy.sparse.csgraph.dijkstra(graph(), False, chosen, True, min_only=True)[2]
     edges = np.unique(np.sort(nearest[dense.edges], axis=1), axis=0)
     edges = edges[edges[:, 0] != edges[:, 1]]
     joined = Skeletons(dense.nodes, edges, dense.owners, dense.voxel_size)

@@ -1,7 +1,6 @@
 """Labels as colours on the image."""
 
 import numpy as np
-from matplotlib.colors import hsv_to_rgb
 
 from neuropil.volumes import Box, Volume
 from neuropil.volumes.geometry import as_shape
@@ -25,6 +24,8 @@ def greys(image: np.ndarray) -> np.ndarray:
 
 def overlay(background: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Tint a (y, x, 3) picture with a colour for each of the (y, x) ids, and outline them."""
+    from matplotlib.colors import hsv_to_rgb  # late, since inference needs only `central_plane`
+
     ids, index = np.unique(labels, return_inverse=True)
     mixed = ids.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     hue, depth = (mixed >> np.uint64(48)) / 2**16, (mixed >> np.uint64(20)) % np.uint64(256) / 256

@@ -13,7 +13,6 @@ from typing import Any
 
 import filelock
 import numpy as np
-from tqdm import tqdm
 
 from neuropil.artifacts.checkpoints import describe, save_model
 from neuropil.artifacts.run_folder import first_change, leaves
@@ -25,6 +24,7 @@ from neuropil.inference.blockwise.engine import Engine
 from neuropil.inference.blockwise.joining import usual_overlap
 from neuropil.inference.blockwise.plan import Grid, Plan
 from neuropil.models.segmenter import Segmenter
+from neuropil.progress import progress
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.atomic import atomic, scratch_beside, write_text
 from neuropil.volumes.formats import ome_zarr, zarr_groups
@@ -208,9 +208,7 @@ def _run(stages: Iterator[_Stage], plan: Plan, engine: Engine) -> None:
             log.info("%s: %d to do, %d done before", stage.title, len(left), done)
             finished = run_all(client, stage.task, left, engine)
             try:
-                for _ in tqdm(
-                    finished, stage.title, stage.count, False, initial=done, disable=None
-                ):
+                for _ in progress(finished, stage.title, stage.count, initial=done):
                     pass
             except TaskFailed as error:
                 box = stage.place(error.number)

@@ -5,11 +5,11 @@ from collections.abc import Generator, Iterator
 
 import bioimage_cpp as bic
 import numpy as np
-from tqdm import tqdm
 
 from neuropil.decoding.filling import nearest_segments
 from neuropil.models.ffn.flood import Flood, FloodContext
 from neuropil.models.ffn.settings import logit
+from neuropil.progress import progress
 from neuropil.volumes import Box, Shape, VoxelSize
 from neuropil.volumes.geometry import as_shape, paired_slices
 from neuropil.volumes.graph import components
@@ -41,7 +41,7 @@ def agglomerate(scene: FloodContext, labels: np.ndarray, voxel_size: VoxelSize) 
         if (yield from _Resegmentation(scene, labels, pair, point).agrees()):
             accepted.append(pair)
 
-    _run_batched(scene, map(trial, tqdm(points, "Pairs", leave=False, disable=None)))
+    _run_batched(scene, map(trial, progress(points, "Pairs")))
     groups = components(int(labels.max()) + 1, np.array(accepted, int).reshape(-1, 2))
     return np.unique(groups, return_index=True)[1].astype(labels.dtype)[groups][labels]
 

@@ -13,10 +13,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from tqdm import tqdm
 
 from neuropil.models.ffn.flood import Flood, FloodContext
 from neuropil.models.ffn.settings import logit
+from neuropil.progress import progress
 from neuropil.volumes import Box, Shape
 
 _UNCLAIMED = np.iinfo(np.int32).max
@@ -62,7 +62,7 @@ def segment_all(
         earlier: floods of the same image, which are reused wherever they would go the same way.
     """
     schedule = _Schedule(scene, seeds, earlier)
-    with tqdm(desc="Seeds", total=len(seeds), leave=False, disable=None) as bar:
+    with progress(None, "Seeds", len(seeds)) as bar:
         while schedule.turn < len(seeds):
             schedule.step()
             bar.set_postfix_str(f"{scene.calls} calls", refresh=False)

@@ -13,7 +13,6 @@ from neuropil.volumes.formats.n5 import open_n5_array
 from neuropil.volumes.formats.nodes import Node
 from neuropil.volumes.formats.paintera import Segments
 from neuropil.volumes.formats.stored import Stored
-from neuropil.volumes.formats.zarr_arrays import open_zarr_array
 from neuropil.volumes.location import Location
 from neuropil.volumes.volume import ArrayLike
 
@@ -119,4 +118,6 @@ def _finest(node: Node) -> Node | None:
 
 
 def _open_array(node: Node) -> ArrayLike:
+    from neuropil.volumes.formats.zarr_arrays import open_zarr_array  # zarr is slow to import
+
     return open_n5_array(node) if node.layout == "n5" else open_zarr_array(node)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from neuropil.volumes.folders import LocalFolder
 from neuropil.volumes.formats.multiscales import Level, levels_of
@@ -118,6 +117,8 @@ class Pyramid:
             if frame.translation:  # each level takes every so many voxels, from the first one on
                 steps += [{"type": "translation", "translation": frame.translation}]
             datasets.append({"path": str(level), "coordinateTransformations": steps})
+        import zarr  # late, since it is slow to import
+
         pyramid: dict[str, Any] = {"axes": frame.axes, "datasets": datasets}
         label: dict[str, Any] = {"source": {"image": "../../"}} if self.frame else {}
         layout: dict[str, Any]
@@ -168,7 +169,7 @@ def _stated_shift(notes: Mapping[str, Any], voxel_size: VoxelSize | None) -> lis
 class _InSpace:
     """Gives and takes (z, y, x), of an array whose other axes have length 1."""
 
-    array: zarr.Array
+    array: Any
     axes: str
 
     def _index(self, spans: tuple[slice, ...]) -> tuple[Any, list[int]]:
@@ -190,6 +191,8 @@ class _InSpace:
 
 def open_level(path: Path, level: int) -> Any:
     """Open a level of labels that `Pyramid.create` made, to read and write it by (z, y, x)."""
+    import zarr
+
     axes = levels_of(Node.load(LocalFolder(path)))[0].letters
     return _InSpace(zarr.open_array(path / str(level), mode="r+"), axes or "zyx")
 

@@ -5,8 +5,6 @@ import warnings
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import zarr
-
 from neuropil.volumes.atomic import write_text
 from neuropil.volumes.folders import LocalFolder
 from neuropil.volumes.formats.multiscales import levels_of
@@ -69,6 +67,8 @@ def _version_below(path: Path, depth: int) -> int | None:
 
 def create_groups(path: Path, key: str) -> int:
     """Make the groups that will hold `key`, and return the store's Zarr version."""
+    import zarr  # late, since it is slow to import
+
     version = version_of(path)
     for parent in reversed(PurePosixPath(key).parents):
         if not is_zarr(path / parent):
@@ -78,6 +78,8 @@ def create_groups(path: Path, key: str) -> int:
 
 def announce(path: Path, key: str) -> None:
     """List a new volume where readers look: in its `labels` group, and in consolidated metadata."""
+    import zarr
+
     if image_of(target := path / key):
         _list_label(target.parent, target.name)
     for group in (path / parent for parent in PurePosixPath(key).parents):

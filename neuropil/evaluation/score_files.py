@@ -1,0 +1,24 @@
+"""The JSON files that hold scores. docs/formats.md has their layout."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from neuropil.metrics import Conventions
+
+SCORES_FORMAT = 1
+
+
+def as_json(scores: Mapping[str, Any], conventions: Conventions) -> str:
+    """Return the text of a scores file. JSON has no NaN, so an undefined score is null."""
+    document = {**scores, "conventions": conventions.describe(scores), "format": SCORES_FORMAT}
+    defined = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    return json.dumps(defined, indent=2) + "\n"
+
+
+def read_scores(path: Path) -> dict[str, Any]:
+    """Read a scores file, with NaN for each top-level score that is null."""
+    stored = json.loads(path.read_bytes())
+    return {name: math.nan if value is None else value for name, value in stored.items()}
