@@ -1,4 +1,4 @@
-"""A 3D convolution without PyTorch's slow case."""
+"""Convolutions without PyTorch's slow case and its wrong one."""
 
 import math
 from typing import Any
@@ -10,14 +10,35 @@ from torch.nn import functional
 _SMALL = 20480  # PyTorch's limit on batch x channels x z x y
 
 
+def _needs_float32(input: Tensor, dilation: tuple[int, ...]) -> bool:
+    """In bfloat16, oneDNN reads stray memory for the gradient of a dilated filter."""
+    training = torch.is_grad_enabled() and torch.is_autocast_enabled("cpu")
+    return training and input.is_cpu and max(dilation) > 1
+
+
+class Conv2d(nn.Conv2d):
+    """An `nn.Conv2d` that trains a dilated filter in float32 on a CPU."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        """Convolve (batch, channel, y, x)."""
+        if not _needs_float32(input, self.dilation):
+            return super().forward(input)
+        with torch.autocast("cpu", enabled=False):
+            return super().forward(input.float()).to(input.dtype)
+
+
 class Conv3d(nn.Conv3d):
     """An `nn.Conv3d` that uses oneDNN for small inputs too.
 
     On a CPU, PyTorch gives a single small float32 input to a kernel that is many times slower.
+    There, a dilated filter is also trained in float32.
     """
 
     def forward(self, input: Tensor, dilation: tuple[int, ...] | None = None) -> Tensor:
         """Convolve (batch, channel, z, y, x). With zero padding, `dilation` may be overridden."""
+        if _needs_float32(input, dilation or self.dilation):
+            with torch.autocast("cpu", enabled=False):
+                return self.forward(input.float(), dilation).to(input.dtype)
         if self.padding_mode != "zeros":
             return super().forward(input)
         fixed = not torch.compiler.is_exporting()

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from neuropil.networks.convolution import Conv3d
+from neuropil.networks.convolution import Conv2d, Conv3d
 
 
 @pytest.mark.parametrize("gradients", [False, True])
@@ -18,3 +18,15 @@ def test_a_small_single_input_gets_the_same_result_from_the_fast_kernel(gradient
             torch.autograd.grad(y.square().sum(), [x, layer.weight]) for y in (result, expected)
         )
         assert all(torch.allclose(a, b, atol=1e-3) for a, b in zip(ours, theirs, strict=True))
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_dilated_filter_gets_its_true_gradient_in_bfloat16(axes):
+    torch.manual_seed(0)
+    layer = (Conv2d, Conv3d)[axes - 2](24, 24, (1, 3, 3)[-axes:], dilation=(1, 2, 2)[-axes:])
+    x = torch.randn(2, *(2, 50, 50)[-axes:], 24).movedim(-1, 1)
+    (expected,) = torch.autograd.grad(layer(x).square().sum(), layer.weight)
+    with torch.autocast("cpu", torch.bfloat16):
+        result = layer(x).float()
+    (gradient,) = torch.autograd.grad(result.square().sum(), layer.weight)
+    assert torch.allclose(gradient, expected, rtol=1e-4, atol=1e-2)
