@@ -24,8 +24,8 @@ from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
 
 __all__ = ["load", "score", "segment", "train"]
 
-Source = np.ndarray | str | os.PathLike[str]
-"""An array (z, y, x) or (y, x), or the name of a volume as any command takes it."""
+Source = np.ndarray | Volume | str | os.PathLike[str]
+"""An array (z, y, x) or (y, x), a `Volume`, or the name of a volume as any command takes it."""
 
 
 def train(*overrides: str | Sequence[str], **options: Any) -> dict[str, Any]:
@@ -102,6 +102,8 @@ def _volume(
 ) -> Volume:
     if isinstance(source, str | os.PathLike):
         volume = opener(os.fspath(source))
+    elif isinstance(source, Volume):
+        volume = source
     elif np.ndim(source) == 3 and np.shape(source)[2] in (3, 4) and min(np.shape(source)[:2]) >= 16:
         raise UserError(f"An array of shape {np.shape(source)} seems to be in colour. Give (y, x).")
     else:

@@ -235,7 +235,7 @@ class FastFFN(FloodFiller):
         encoded = context.predict
         if self.settings.fill_by == "watershed" and isinstance(encoded, _Encoded):
             borders = np.ascontiguousarray(encoded.borders[context.core.slices])
-            by_section = not self.architecture.isotropic and labels.any(axis=(1, 2)).all()
+            by_section = not self.architecture.isotropic and all(map(np.any, labels))
             return grow_segments(np.ascontiguousarray(labels, np.uint64), borders, by_section)
         return super().fill(context, labels)
 
