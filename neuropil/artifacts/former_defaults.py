@@ -16,6 +16,15 @@ _CHANGES: dict[str, dict[str, tuple[Any, Any]]] = {
         "recipe.dense_share": (0.0, 0.02),
         "recipe.patch": ([3, 118, 118], [4, 96, 96]),
     },
+    "CrossClassification": {
+        "architecture.subpixel": (False, True),
+        "recipe.raw_share": (0.25, 0.1),
+        "recipe.neighbour_weight": (1.0, 2.0),
+    },
+    "RecurrentTracker": {
+        "architecture.lookahead": (None, 1),
+        "recipe.reference_weight": (1.0, 0.0),
+    },
     "FastFFN": {
         "architecture.target": ("centre", "mask"),
         "recipe.optimizer": ("adamw", "muon"),

@@ -13,6 +13,7 @@ from neuropil.volumes import Box, Shape
 
 if TYPE_CHECKING:
     from neuropil.decoding.decoders import Decoder
+    from neuropil.decoding.votes import ProfileVotes
     from neuropil.models.dense import DenseSettings, ExportSpec
     from neuropil.models.segmenter import Block, ReadSlab, Segmentation
 
@@ -37,6 +38,13 @@ class GivesAffinities(Protocol):
 
     def check_decoders(self, *decoders: "Decoder") -> None:
         """Refuse the decoders that need offsets which the model lacks."""
+
+
+class VotesOnProfiles(Protocol):
+    """It follows 2D profiles across sections, and another model may use what it finds."""
+
+    def profile_votes(self, block: "Block") -> "ProfileVotes":
+        """Give the profiles in the core of the block, and the votes on which belong together."""
 
 
 class Exports(Protocol):

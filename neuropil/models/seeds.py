@@ -50,13 +50,16 @@ def tune_cut(settings: T, tune_rest: Callable[[T], tuple[float, T]]) -> T:
     return best[1]
 
 
-def drawn_seeds(cue: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def drawn_seeds(
+    cue: np.ndarray, rng: np.random.Generator, seed_threshold: float = 0.75, seed_merge: float = 0.7
+) -> np.ndarray:
     """Draw training seeds as (y, x) ids: a section's watershed, merged by a random amount.
 
-    `cue` is (y, x), from -1 on borders to 1 inside cells.
+    `cue` is (y, x), from -1 on borders to 1 inside cells. The thresholds are those of inference.
+    `seed_merge` is varied by up to 0.2, since tuning may change it.
     """
-    borders = (1 - cue) / 2
-    return regions_of(borders[None], 0.75, rng.uniform(0.5, 0.9))[0] * (borders < CORE)
+    borders, level = (1 - cue) / 2, min(rng.uniform(seed_merge - 0.2, seed_merge + 0.2), 1)
+    return regions_of(borders[None], seed_threshold, level)[0] * (borders < CORE)
 
 
 def given_points(source: str | Sequence[Shape], block: Block, factors: np.ndarray) -> np.ndarray:

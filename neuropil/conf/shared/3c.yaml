@@ -10,7 +10,8 @@ recipe:
   patch: null      # by default [2 x window + 1, 96, 96]
   batch_size: 3
   colourings: 1    # of each patch
-  raw_share: 0.25  # of the patches come without a border map, as in tracking
+  raw_share: 0.1   # of the patches come without a border map, as in tracking
+  neighbour_weight: 2.0  # of pixels that take another seed's colour
   optimizer: muon
   learning_rate: 0.01
   momentum: 0.9

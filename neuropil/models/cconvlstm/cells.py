@@ -4,6 +4,7 @@ Tensors are (slot x window, channel, y, x), with all windows of the first slot f
 one of the objects that are tracked together in a window.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -62,6 +63,17 @@ class LSTMState:
     forward: Tensor | None = None
     reference: Tensor | None = None
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> "LSTMState":
+        """Apply a function to each tensor that the state has."""
+        tensors = (self.forward, self.reference)
+        return LSTMState(*(None if each is None else function(each) for each in tensors))
+
+    @classmethod
+    def cat(cls, states: Sequence["LSTMState"]) -> "LSTMState":
+        """Concatenate the states of several batches, each of which has run."""
+        columns = zip(*((each.forward, each.reference) for each in states), strict=True)
+        return cls(*map(torch.cat, columns))
+
 
 class CConvLSTM(nn.Module):
     """The consistent ConvLSTM of one decoder level (Gonda et al. 2021, section 2.2).
@@ -100,7 +112,9 @@ class CConvLSTM(nn.Module):
         state must be that of the reference section.
         """
         kept.forward = self.forwards(image[:, : 4 * self.forwards.width], inputs, kept.forward)
-        sources = [kept.forward] if backward is None else [kept.forward, backward]
+        sources = [kept.forward]
+        if self.backwards:
+            sources.append(torch.zeros_like(kept.forward) if backward is None else backward)
         if self.non_local:
             sources.append(
                 torch.zeros_like(sources[0]) if kept.reference is None else kept.reference

@@ -3,12 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import sparse
-from scipy.cluster.hierarchy import DisjointSet
 
-from neuropil.decoding.agglomeration import agglomerate
 from neuropil.decoding.filling import grow_segments
-from neuropil.decoding.region_graph import RegionGraph
+from neuropil.decoding.votes import link_profiles
 from neuropil.models.cconvlstm.tracking import Tracks
 
 
@@ -39,39 +36,20 @@ def with_given(
 
 
 def identify(
-    tracks: Tracks, threshold: float, orphan_voxels: int, given: Mapping[int, int]
+    tracks: Tracks,
+    threshold: float,
+    orphan_voxels: int,
+    given: Mapping[int, int],
+    agreement: float = 0.0,
 ) -> np.ndarray:
     """Agglomerate the tracked regions, and return a uint64 table from region id to object id.
 
     Objects merge while more than `threshold` of the votes between them are in favour. That joins
     branches, and settles which of two masks has a region. Objects below `orphan_voxels` then join
     along their best link. The regions in `given` keep the ids that it maps them to, and no two of
-    them are merged.
+    them are merged. `ProfileVotes.graph` explains the `agreement`.
     """
-    sizes = np.bincount(tracks.regions.ravel(), minlength=tracks.votes.shape[0])
-    objects, names = DisjointSet(range(len(sizes))), dict(given)
-
-    def merge(a: int, b: int, smaller_than: float = np.inf) -> None:
-        a, b = objects[a], objects[b]
-        if a != b and not (a in names and b in names) and min(sizes[[a, b]]) < smaller_than:
-            objects.merge(a, b)
-            sizes[objects[a]] = sizes[a] + sizes[b]
-            if name := names.pop(a, 0) or names.pop(b, 0):
-                names[objects[a]] = name
-
-    votes = sparse.triu(tracks.votes + tracks.votes.T).tocoo()
-    if votes.nnz:
-        edges = np.stack(votes.coords, axis=1).astype(np.int64)
-        votes_for = (tracks.votes_for + tracks.votes_for.T)[votes.coords]
-        tree = agglomerate(RegionGraph(len(sizes), edges, votes.data, votes_for, np.zeros(0)))
-        for a, b in tree.above(threshold).tolist():
-            merge(a, b)
-        for a, b in edges[np.argsort(-votes_for)[: np.count_nonzero(votes_for >= 1)]].tolist():
-            merge(a, b, orphan_voxels)
-
-    roots, index = np.unique([objects[region] for region in objects], return_inverse=True)
-    taken = np.array(list(given.values()), np.uint64)
-    ids = np.setdiff1d(np.arange(len(roots) + len(taken), dtype=np.uint64), taken)[: len(roots)]
-    for root, name in names.items():
-        ids[np.searchsorted(roots, root)] = name
-    return ids[index]
+    votes = tracks.profile_votes
+    graph, merges = votes.graph(), votes.merge_tree(agreement).above(threshold)
+    links = graph.edges[np.argsort(-graph.total)[: np.count_nonzero(graph.total >= 1)]]
+    return link_profiles(tracks.regions, merges, links, orphan_voxels, given)

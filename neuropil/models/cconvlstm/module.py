@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Annotated, Any, get_args
@@ -15,12 +15,17 @@ from torch import Tensor, nn
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.decoders import search_threshold
+from neuropil.decoding.filling import grow_segments
+from neuropil.decoding.votes import ProfileVotes, link_profiles
 from neuropil.errors import UserError
 from neuropil.losses import MatchedSoftIoU
+from neuropil.models.cconvlstm.cells import LSTMState
 from neuropil.models.cconvlstm.encoder import STRIDE, EncoderName, OwnEncoder, ResNet
 from neuropil.models.cconvlstm.examples import clip_example
+from neuropil.models.cconvlstm.following import Step, follow
 from neuropil.models.cconvlstm.identities import identify, with_given
 from neuropil.models.cconvlstm.imagenet import load_imagenet
+from neuropil.models.cconvlstm.moving_windows import in_moving_windows
 from neuropil.models.cconvlstm.network import Pyramid, Tracker, Variant, crop
 from neuropil.models.cconvlstm.settings import Outlines, TrackingSettings
 from neuropil.models.cconvlstm.tracking import Corner, Follow, Tracks, Windows, track
@@ -31,6 +36,17 @@ from neuropil.models.segmenter import Block, ScoreFn, Segmentation, Segmenter
 from neuropil.volumes import Shape
 
 log = logging.getLogger(__name__)
+
+_NO_PAIRS = np.zeros((0, 2), np.int64)
+_TRACKING_OPTIONS = (
+    "seed_threshold",
+    "seed_merge",
+    "clip",
+    "seeds",
+    "seed_section",
+    "mode",
+    "new_objects",
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +67,8 @@ class TrackerArchitecture(NetworkChoice):
     """The number of objects that are tracked together: M in the paper."""
     window: Annotated[int, Field(gt=0, multiple_of=2 * STRIDE)] = 64
     """The side of the square window that the decoder sees, in pixels."""
+    lookahead: PositiveInt | None = None
+    """The sections ahead that the backward cells see. With None they run once through a clip."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +80,8 @@ class TrackerRecipe(Recipe):
     cross_entropy: NonNegativeFloat = 1.0
     encoder_weights: str | None = None
     encoder_learning_rate: PositiveFloat | None = None
+    reference_weight: Share = 1.0
+    """The weight of the first section in the loss. Its masks are given."""
 
 
 class RecurrentTracker(Segmenter):
@@ -88,7 +108,9 @@ class RecurrentTracker(Segmenter):
         else:
             encoder = OwnEncoder(architecture.network, architecture.multiple)
             self.architecture = replace(architecture, multiple=encoder.network.multiple)
-        self.network = Tracker(encoder, architecture.widths, architecture.variant)
+        self.network = Tracker(
+            encoder, architecture.widths, architecture.variant, architecture.lookahead
+        )
         self.windows = Windows(architecture.window, architecture.slots)
 
     @property
@@ -122,7 +144,13 @@ class RecurrentTracker(Segmenter):
                 "model.recipe.patch must have 2 sections or more, and rows and columns that are "
                 f"multiples of {2 * STRIDE} and at least the window, {window}."
             )
-        example = partial(clip_example, window=window, slots=slots)
+        example = partial(
+            clip_example,
+            window=window,
+            slots=slots,
+            moving=bool(self.architecture.lookahead),
+            thresholds=(self.settings.seed_threshold, self.settings.seed_merge),
+        )
         return PatchRequest(shape, self.recipe.batch_size, example, cue=self.earlier.training_cue)
 
     def forward(self, sections: Tensor, reference: Tensor, truth: Tensor | None = None) -> Tensor:
@@ -145,19 +173,51 @@ class RecurrentTracker(Segmenter):
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         """Return the loss on a batch of clips from `clip_example`."""
         truth, taught = batch["truth"], self.share_of_steps_done < self.recipe.teacher_share
-        logits = self(batch["sections"], batch["reference"], truth if taught else None)
-        return self.loss_of(logits, truth, batch["known"][:, None])
+        inputs = batch["sections"], batch["reference"], truth if taught else None
+        if self.architecture.lookahead:
+            logits = in_moving_windows(self.network, *inputs, batch["corners"].cpu().numpy())
+        else:
+            logits = self(*inputs)
+        weights = batch["known"][:, None].float()
+        weights[:, :, 0] *= self.recipe.reference_weight
+        return self.loss_of(logits, truth, weights)
+
+    @property
+    def _sections_seen(self) -> int:
+        """The sections that one step reads: its own, and those of the backward cells."""
+        ahead = self.architecture.lookahead or self.settings.clip - 1
+        return 1 + ahead * self.network.local
+
+    def _encoder(self, image: np.ndarray, borders: np.ndarray) -> Callable[[int], Pyramid]:
+        @lru_cache(max(self.settings.clip, self._sections_seen))
+        def encode(z: int) -> Pyramid:
+            pair = self.windows.pad(np.stack([image[z], 1 - 2 * borders[z]]), reflect=True)
+            return self.network.encode(torch.from_numpy(pair).to(self.device)[None])
+
+        return encode
+
+    def stepper(self, image: np.ndarray, borders: np.ndarray) -> Step:
+        """Return the function that runs the network on one section of a (z, y, x) image."""
+        encode = self._encoder(image, borders)
+
+        def step(
+            sections: Sequence[int],
+            corners: Sequence[Corner],
+            masks: Tensor,
+            states: list[LSTMState],
+        ) -> Tensor:
+            seen = sections[: self._sections_seen]
+            clip = [crop(encode(z), corners, self.windows.width) for z in seen]
+            return self.network.step(clip, masks, states).sigmoid_()
+
+        return step
 
     def follower(self, image: np.ndarray, borders: np.ndarray) -> Follow:
         """Return the function that runs the network on clips of a (z, y, x) image and border map.
 
         Each section is encoded once in a sweep, for all its objects.
         """
-
-        @lru_cache(self.settings.clip)
-        def encode(z: int) -> Pyramid:
-            pair = self.windows.pad(np.stack([image[z], 1 - 2 * borders[z]]), reflect=True)
-            return self.network.encode(torch.from_numpy(pair).to(self.device)[None])
+        encode = self._encoder(image, borders)
 
         def follow(
             sections: Sequence[int], corners: Sequence[Corner], masks: np.ndarray
@@ -188,10 +248,27 @@ class RecurrentTracker(Segmenter):
                 )
                 regions[z], given = with_given(regions[z], borders[z], labels, regions.max() + 1)
                 inside[z] = (labels != 0) | (inside[z] & (regions[z] < min(given)))
-            follow = self.follower(block.image[block.core.slices], borders)
-            return track(regions, regions * inside, follow, self.windows, settings.clip, z), given
+            image, seeds = block.image[block.core.slices], regions * inside
+            if settings.mode == "vote":
+                follower = self.follower(image, borders)
+                return track(regions, seeds, follower, self.windows, settings.clip, z), given
+            if given and not settings.new_objects:
+                seeds[z] *= regions[z] >= min(given)
+            step = self.stepper(image, borders)
+            tracks = follow(
+                regions, seeds, step, self.windows, self.device, z or 0, settings.new_objects
+            )
+            if settings.new_objects:  # the masks leave out membranes
+                owners = grow_segments(tracks.owners.astype(np.uint64), borders, by_section=True)
+                tracks = replace(tracks, owners=np.where(owners, owners.view(np.int64), regions))
+            return tracks, given
 
-        return self.recall(compute, block.image, block.core, self.settings.seed_merge)
+        options = (getattr(self.settings, name) for name in _TRACKING_OPTIONS)
+        return self.recall(compute, block.image, block.core, *options)
+
+    def profile_votes(self, block: Block) -> ProfileVotes:
+        """Track the profiles of the block's core, and give the votes between them."""
+        return self.tracks(block)[0].profile_votes
 
     def segment_block(self, block: Block) -> Segmentation:
         return Segmentation(_labels(*self.tracks(block), self.settings))
@@ -222,5 +299,8 @@ class RecurrentTracker(Segmenter):
 
 
 def _labels(tracks: Tracks, given: dict[int, int], settings: TrackingSettings) -> np.ndarray:
-    ids = identify(tracks, settings.threshold, settings.orphan_voxels, given)
-    return ids[tracks.owners if settings.outlines == "masks" else tracks.regions]
+    if not settings.new_objects:
+        return link_profiles(tracks.regions, _NO_PAIRS, _NO_PAIRS, 0, given)[tracks.owners]
+    ids = identify(tracks, settings.threshold, settings.orphan_voxels, given, settings.agreement)
+    masks = settings.outlines == "masks" or settings.mode == "follow"
+    return ids[tracks.owners if masks else tracks.regions]

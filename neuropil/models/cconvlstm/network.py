@@ -22,13 +22,21 @@ class Tracker(nn.Module):
     `encode` runs once for a section, and `forward` for each group of objects in a window. `widths`
     are the decoder's channels from coarse to fine. `variant` adds to the spatio-temporal cell
     (`st`) local consistency (`stl`), non-local consistency (`stn`) or both (`stc`).
+
+    With a `lookahead`, the backward cells start anew for each section, that many sections beyond
+    it, and are given the latest masks. Without, they run once through a clip, on its first masks.
     """
 
     def __init__(
-        self, encoder: ResNet | OwnEncoder, widths: Sequence[int], variant: Variant
+        self,
+        encoder: ResNet | OwnEncoder,
+        widths: Sequence[int],
+        variant: Variant,
+        lookahead: int | None = None,
     ) -> None:
         super().__init__()
         self.encoder, self.local = encoder, variant in ("stl", "stc")
+        self.lookahead = lookahead
         projected, below = (widths[0], *widths[:-1]), (0, *widths[:-1])
         self.projections = nn.ModuleList(
             nn.Sequential(nn.Conv2d(a, b, 3, padding=1, bias=False), nn.BatchNorm2d(b))
@@ -61,22 +69,44 @@ class Tracker(nn.Module):
             truth: (window, slot, section, y, x) masks for teacher forcing. Without them, each
                 section is given the masks predicted for the one before.
         """
-        masks = _pyramid(reference)
-        backward = self._backward(clip, masks)
-        kept, logits = [LSTMState() for _ in self.cells], []
-        for z, images in enumerate(clip):
-            output = None
-            for level, cell in enumerate(self.cells):
-                inputs = _inputs(output, masks[level])
-                output = cell(images[level], inputs, backward[z][level], kept[level])
-            planes = functional.pixel_shuffle(self.head(output), 2)[:, 0].float()
-            logits.append(planes.unflatten(0, (-1, len(reference))).transpose(0, 1))
+        backward = None if self.lookahead else self._backward(clip, _pyramid(reference))
+        masks, states, logits = reference, list[LSTMState](), []
+        for z in range(len(clip)):
+            logits.append(self.step(clip[z:], masks, states, backward[z] if backward else None))
             if z:  # the reference section's masks are given
-                masks = _pyramid(logits[z].detach().sigmoid() if truth is None else truth[:, :, z])
+                masks = logits[z].detach().sigmoid() if truth is None else truth[:, :, z]
         return torch.stack(logits, dim=2)
 
+    def step(
+        self,
+        sections: Sequence[Pyramid],
+        masks: Tensor,
+        states: list[LSTMState],
+        backward: Sequence[Tensor | None] | None = None,
+    ) -> Tensor:
+        """Predict the logits (window, slot, y, x) in the first of the sections.
+
+        Args:
+            sections: the features of that section, and of the next ones for the backward cells.
+            masks: (window, slot, y, x), those of the section before, or the given ones.
+            states: one for each level, which is updated. An empty list is filled, and this section
+                is then the reference.
+            backward: the backward cells' states in this section, if they are known.
+        """
+        levels, output = _pyramid(masks), None
+        if not states:
+            states += [LSTMState() for _ in self.cells]
+        if backward is None:
+            ahead = sections[1 : 1 + self.lookahead] if self.lookahead else sections
+            backward = self._backward(ahead, levels)[0]
+        for level, cell in enumerate(self.cells):
+            inputs = _inputs(output, levels[level])
+            output = cell(sections[0][level], inputs, backward[level], states[level])
+        planes = functional.pixel_shuffle(self.head(output), 2)[:, 0].float()
+        return planes.unflatten(0, (-1, len(masks))).transpose(0, 1)
+
     def _backward(self, clip: Sequence[Pyramid], masks: Pyramid) -> list[list[Tensor | None]]:
-        """Run the backward cells from the last section to the first, on the reference masks."""
+        """Run the backward cells from the last section to the first, all on the same masks."""
         states: list[list[Tensor | None]] = [[None] * len(masks) for _ in range(len(clip) + 1)]
         for z in reversed(range(len(clip)) if self.local else ()):
             for level, cell in enumerate(self.cells):

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt
 
+from neuropil.errors import UserError
 from neuropil.models.recipe import Share
 
 Outlines = Literal["watershed", "masks"]
@@ -22,3 +23,10 @@ class TrackingSettings:
     outlines: Outlines = "watershed"
     seeds: str | None = None
     seed_section: NonNegativeInt | None = None
+    mode: Literal["vote", "follow"] = "vote"
+    new_objects: bool = True
+    agreement: Share = 0.0
+
+    def __post_init__(self) -> None:
+        if not self.new_objects and self.mode != "follow":
+            raise UserError("new_objects=false needs mode=follow.")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from tqdm import tqdm
 
+from neuropil.decoding.votes import ProfileVotes
 from neuropil.metrics.overlaps import count_overlaps
 
 Corner = tuple[int, int]
@@ -52,6 +53,10 @@ class Windows:
         A batch is the windows' corners and their seeds' ids (window, slot). A large profile is in
         several windows, and a window with more seeds than slots comes several times.
         """
+        return self.batches(self.places(seeds))
+
+    def places(self, seeds: np.ndarray) -> dict[Corner, list[int]]:
+        """List the ids that each window must follow, from a padded (y, x) section."""
         cell, margin = self.width // 2, self.width // 4
         y, x = (np.indices(seeds.shape) - margin) // cell
         columns = seeds.shape[1] // cell
@@ -61,6 +66,10 @@ class Windows:
         places = defaultdict(list)
         for place, seed, _ in rows[rows[:, 2] >= _MINOR * largest[rows[:, 1]]].tolist():
             places[place // columns * cell, place % columns * cell].append(seed)
+        return places
+
+    def batches(self, places: dict[Corner, list[int]]) -> Iterator[tuple[list[Corner], np.ndarray]]:
+        """Yield the corners and the ids (window, slot) of windows that hold equally many."""
         by_size = defaultdict(list)  # an empty slot changes none before it, so it need not run
         for corner, ids in places.items():
             for first in range(0, len(ids), self.slots):
@@ -86,6 +95,11 @@ class Tracks:
     votes: sparse.csr_array
     """(source, target): all votes, for and against."""
 
+    @property
+    def profile_votes(self) -> ProfileVotes:
+        """The votes, in the form that the linker and other models take."""
+        return ProfileVotes(self.regions, self.votes_for, self.votes)
+
 
 def track(
     regions: np.ndarray,
@@ -108,7 +122,7 @@ def track(
         clip: the number of sections in a clip.
         given: a section that the user labelled. A clip starts from each of its regions.
     """
-    counter, depth = _VoteCounter(windows, windows.pad(seeds), int(regions.max()) + 1), len(regions)
+    counter, depth = VoteCounter(windows, windows.pad(seeds), int(regions.max()) + 1), len(regions)
     for order in (range(depth), range(depth)[::-1]):
         counter.carried[:] = False
         for index, z in enumerate(tqdm(order[:-1], "Sections", leave=False, disable=None)):
@@ -128,7 +142,7 @@ def track(
     return Tracks(regions, owners, *counter.matrices())
 
 
-class _VoteCounter:
+class VoteCounter:
     """Accumulates votes from one window's masks (slot, section, y, x) and seed ids at a time."""
 
     def __init__(self, windows: Windows, seeds: np.ndarray, count: int) -> None:
@@ -138,16 +152,26 @@ class _VoteCounter:
         self.confidence = np.full(seeds.shape, 0.5, np.float32)
         self.rows = [np.zeros((4, 0))]
 
-    def vote(self, clip: Sequence[int], corner: Corner, ids: np.ndarray, masks: np.ndarray) -> None:
-        """Count each mask's votes: for the profiles that it covers, against those it has left."""
-        seen = self.cut(self.seeds, corner)[list(clip)].ravel()
+    def vote(
+        self,
+        clip: Sequence[int],
+        corner: Corner,
+        ids: np.ndarray,
+        masks: np.ndarray,
+        first: int = 0,
+    ) -> None:
+        """Count each mask's votes: for the profiles that it covers, against those it has left.
+
+        The sections of the clip before the `first` get no votes.
+        """
+        seen = self.cut(self.seeds, corner)[list(clip[first:])].ravel()
         targets, index, areas = np.unique(seen, return_inverse=True, return_counts=True)
         members = sparse.csr_array(
             (np.ones(len(seen), np.float32), index, np.arange(len(seen) + 1))
         )
         reach = np.maximum(masks, np.concatenate([masks[:, :1], masks[:, :-1]], axis=1))
-        shares = masks.reshape(len(ids), -1) @ members / areas
-        votes = reach.reshape(len(ids), -1) @ members
+        shares = masks[:, first:].reshape(len(ids), -1) @ members / areas
+        votes = reach[:, first:].reshape(len(ids), -1) @ members
         cast = np.nonzero((votes >= 1) & (targets != 0) & (targets != ids[:, None]))
         self.rows.append(
             np.stack([ids[cast[0]], targets[cast[1]], (votes * shares)[cast], votes[cast]])

@@ -13,11 +13,13 @@ from neuropil.models.seeds import drawn_seeds
 _SMALLEST = 25  # pixels; a smaller profile weighs no more than one of this area
 
 
-def transfer_example(patch: Patch, raw_share: float) -> Example:
+def transfer_example(
+    patch: Patch, raw_share: float, seed_threshold: float = 0.75, seed_merge: float = 0.7
+) -> Example:
     """Make a training example from a patch of 2W + 1 sections. Seeds are not yet coloured.
 
     With probability `raw_share`, the seeds are true profiles and the border cue is blank, as in
-    tracking. Otherwise they are drawn from the cue.
+    tracking. Otherwise they are drawn from the cue, with the two thresholds of inference.
 
     Returns:
         `sections` (2W + 1, 2, y, x) of image and cue, `seeds` (y, x), and `targets` and `weights`
@@ -30,7 +32,7 @@ def transfer_example(patch: Patch, raw_share: float) -> Example:
         kept = rng.random(truth.max() + 1) < rng.uniform(0.2, 1.5)
         cue, seeds = np.zeros_like(patch.cue), truth[middle] * kept[truth[middle]]
     else:
-        cue, seeds = patch.cue, drawn_seeds(patch.cue[middle], rng)
+        cue, seeds = patch.cue, drawn_seeds(patch.cue[middle], rng, seed_threshold, seed_merge)
     after, before = np.arange(middle + 1, len(truth)), np.arange(middle)[::-1]
     others = np.stack([after, before])
     known = patch.mask[others] & patch.mask[middle]

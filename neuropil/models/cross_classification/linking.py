@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 from tqdm import tqdm
 
-from neuropil.decoding.agglomeration import MergeTree, agglomerate
-from neuropil.decoding.region_graph import RegionGraph
-from neuropil.decoding.zlateski import BasinGraph, Zlateski
+from neuropil.decoding.agglomeration import MergeTree
+from neuropil.decoding.votes import ProfileVotes, link_profiles
 from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.cross_classification.settings import Linkage
 from neuropil.models.cross_classification.transfer import Transfer
@@ -61,23 +60,24 @@ class Links:
         order = np.argsort(-shares, kind="stable")
         return MergeTree(len(self.areas), np.stack(edges.coords, axis=1)[order], shares[order])
 
-    def mean_linkage(self) -> MergeTree:
-        """Rank merges by the fraction of all votes between two clusters that are in favour."""
-        votes_for = self.transferred + self.transferred.T
-        votes = sparse.triu(votes_for + self.rejected + self.rejected.T).tocoo()
-        if not votes.nnz:
-            return self.single_linkage()
-        edges = np.stack(votes.coords, axis=1).astype(np.int64)
-        total = votes.data + 2 * _PRIOR_COUNT * self.areas[edges].min(axis=1)
-        graph = RegionGraph(len(self.areas), edges, total, votes_for[votes.coords], np.zeros(0))
-        return agglomerate(graph)
+    @property
+    def profile_votes(self) -> ProfileVotes:
+        """The overlaps as votes, in the form that the linker and other models take."""
+        votes, prior = self.transferred + self.rejected, 2 * _PRIOR_COUNT * self.areas
+        return ProfileVotes(self.regions, self.transferred, votes, prior)
 
-    def labels(self, linkage: Linkage, threshold: float, orphan_voxels: int) -> np.ndarray:
+    def mean_linkage(self, agreement: float = 0.0) -> MergeTree:
+        """Rank merges by the fraction of all votes between two clusters that are in favour."""
+        return self.profile_votes.merge_tree(agreement)
+
+    def labels(
+        self, linkage: Linkage, threshold: float, orphan_voxels: int, agreement: float = 0.0
+    ) -> np.ndarray:
         """Merge the regions whose linkage exceeds `threshold`, and return (z, y, x) ids from 1.
 
-        Objects below `orphan_voxels` then join along their best link.
+        Objects below `orphan_voxels` then join along their best link. `ProfileVotes.graph` explains
+        the `agreement`.
         """
         links = self.single_linkage()
-        clusters = (links if linkage == "single" else self.mean_linkage()).cut(threshold)
-        graph = BasinGraph(clusters[self.regions], clusters[links.pairs], links.scores)
-        return graph.merge(Zlateski(edge=0, size=orphan_voxels, dust=0))
+        merges = (links if linkage == "single" else self.mean_linkage(agreement)).above(threshold)
+        return link_profiles(self.regions, merges, links.pairs, orphan_voxels)[self.regions]

@@ -8,13 +8,14 @@ from typing import Annotated, Literal
 
 import numpy as np
 import torch
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.decoders import search_threshold
+from neuropil.decoding.votes import ProfileVotes
 from neuropil.decoding.zlateski import connected_components
 from neuropil.errors import UserError
 from neuropil.losses import SoftmaxCrossEntropy
@@ -38,6 +39,8 @@ from neuropil.volumes.geometry import as_shape
 
 log = logging.getLogger(__name__)
 
+_TRANSFER_OPTIONS = ("seed_threshold", "seed_merge", "distance", "decoding", "reach", "tile")
+
 
 @dataclass(frozen=True)
 class CrossArchitecture(NetworkChoice):
@@ -51,6 +54,8 @@ class CrossArchitecture(NetworkChoice):
     """The channels of the U-Net's levels. The ConvLSTMs and Maxout take the first."""
     image_widths: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (32, 40, 48, 56)
     """The channels of the levels of LSTM-UNet's image encoder."""
+    subpixel: bool = False
+    """Whether LSTM-UNet predicts every pixel, or every other one with the rest interpolated."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +66,8 @@ class CrossRecipe(Recipe):
     """The number of random colourings of each patch. They share its image features."""
     raw_share: Share = 0.25
     """The fraction of the patches that come without a border map, as in tracking."""
+    neighbour_weight: PositiveFloat = 1.0
+    """The loss counts this many times at pixels that the network gives another seed's colour."""
 
 
 class CrossClassification(Segmenter):
@@ -88,7 +95,8 @@ class CrossClassification(Segmenter):
         elif architecture.design == "maxout":
             self.network = Maxout(*sizes, architecture.widths[0])
         else:
-            self.network = LstmUNet(*sizes, architecture.image_widths, architecture.widths)
+            widths = architecture.image_widths, architecture.widths
+            self.network = LstmUNet(*sizes, *widths, architecture.subpixel)
 
     def forward(self, sections: Tensor, colourings: Tensor) -> Tensor:
         """Give the colours' logits in the sections around the seeds; see `Classifier.forward`."""
@@ -114,7 +122,12 @@ class CrossClassification(Segmenter):
                 f"model.recipe.patch must have {depth} sections, and rows and columns that are "
                 f"multiples of {multiple}."
             )
-        example = partial(transfer_example, raw_share=self.recipe.raw_share)
+        example = partial(
+            transfer_example,
+            raw_share=self.recipe.raw_share,
+            seed_threshold=self.settings.seed_threshold,
+            seed_merge=self.settings.seed_merge,
+        )
         return PatchRequest(shape, self.recipe.batch_size, example, cue=self.earlier.training_cue)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
@@ -133,6 +146,9 @@ class CrossClassification(Segmenter):
         colours = coloured(batch["targets"]).flatten(2, 3).flatten(0, 1)
         targets = functional.one_hot(colours, self.alphabet + 1).movedim(-1, 1)
         weights = batch["weights"].flatten(1, 2).repeat_interleave(copies, dim=0)
+        chosen = logits.detach().max(dim=2).indices
+        stolen = (chosen != colours) & (chosen != 0)
+        weights = torch.where(stolen, weights * self.recipe.neighbour_weight, weights)
         return self.loss_of(logits.transpose(1, 2), targets, weights[:, None])
 
     def transfer(self) -> Transfer:
@@ -189,7 +205,12 @@ class CrossClassification(Segmenter):
             sections, regions, seeds, _ = self.seeded(block)
             return Links.of(sections, regions, seeds, self.transfer())
 
-        return self.recall(compute, block.image, block.core, self.settings.seed_merge)
+        options = (getattr(self.settings, name) for name in _TRANSFER_OPTIONS)
+        return self.recall(compute, block.image, block.core, *options)
+
+    def profile_votes(self, block: Block) -> ProfileVotes:
+        """Transfer the profiles of the block's core, and give the votes between them."""
+        return self.links(block).profile_votes
 
     def segment_block(self, block: Block) -> Segmentation:
         settings = self.settings
@@ -202,7 +223,9 @@ class CrossClassification(Segmenter):
         if threshold is None:
             threshold = settings.thresholds.get(settings.linkage, 0.5)
         links = self.links(block)
-        return Segmentation(links.labels(settings.linkage, threshold, settings.orphan_voxels))
+        return Segmentation(
+            links.labels(settings.linkage, threshold, settings.orphan_voxels, settings.agreement)
+        )
 
     def stream_sections(self, read: ReadSlab, depth: int) -> Iterator[tuple[int, np.ndarray]]:
         """Yield the index and the (y, x) labels of each of `depth` sections.
@@ -245,7 +268,9 @@ class CrossClassification(Segmenter):
         def error(
             linkage: Linkage, threshold: float, orphans: int = settings.orphan_voxels
         ) -> float:
-            return judge([each.labels(linkage, threshold, orphans) for each in links])
+            return judge(
+                [each.labels(linkage, threshold, orphans, settings.agreement) for each in links]
+            )
 
         thresholds = {
             linkage: search_threshold(partial(error, linkage), "mean")[0]

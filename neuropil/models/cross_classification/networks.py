@@ -1,7 +1,7 @@
 """The two networks of the paper's figure 6.
 
 Each works in two parts. `encode` computes, once, all that does not depend on the colouring, and
-`classify` runs for each digit. Both give logits for cells of 2 x 2 pixels.
+`classify` runs for each digit. Both work on cells of 2 x 2 pixels.
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from neuropil.networks.any_shape import AnyShape
-from neuropil.networks.convolution import Conv3d
+from neuropil.networks.convolution import Conv2d, Conv3d
 from neuropil.networks.lstm import lstm_step
 from neuropil.networks.residual_unet import ResidualUNet
 from neuropil.volumes import Shape
@@ -56,6 +56,8 @@ class Classifier(nn.Module, ABC):
         colours = torch.arange(1, self.alphabet + 1, device=colourings.device).view(-1, 1, 1)
         seeds = (colourings[:, :, None] == colours).to(features.dtype).unbind(1)
         cells = torch.stack([self.classify(features, each, sides) for each in seeds], dim=1)
+        if cells.shape[-2:] == (height, width):
+            return cells.float()
         planes = cells.flatten(0, -3)[:, None].float()
         pixels = functional.interpolate(planes, (height, width), mode="bilinear")
         return pixels.view(*cells.shape[:-2], height, width)
@@ -81,17 +83,26 @@ class ConvLSTM(nn.Module):
 
 
 class LstmUNet(Classifier):
-    """Three ConvLSTMs step away from the seeds' section; a residual U-Net reads each step."""
+    """Three ConvLSTMs step away from the seeds' section; a residual U-Net reads each step.
+
+    With `subpixel` it gives the logits of each pixel of a cell, and otherwise one set for the cell.
+    """
 
     def __init__(
-        self, alphabet: int, window: int, image_widths: Sequence[int], widths: Sequence[int]
+        self,
+        alphabet: int,
+        window: int,
+        image_widths: Sequence[int],
+        widths: Sequence[int],
+        subpixel: bool = False,
     ) -> None:
         super().__init__(alphabet, window)
-        width = widths[0]
+        width, self.upscale = widths[0], 2 if subpixel else 1
         self.encoder = ResidualUNet(image_widths, 2 * width, False, inputs=3 * 2 * 4, planar=True)
         self.colours = Conv3d(4 * alphabet, width, _PLANAR, padding=_SAME)
         self.lstms = nn.Sequential(*(ConvLSTM(width) for _ in range(3)))
-        self.unet = ResidualUNet(widths, alphabet + 1, False, inputs=width, planar=True)
+        outputs = (alphabet + 1) * self.upscale**2
+        self.unet = ResidualUNet(widths, outputs, False, inputs=width, planar=True)
         self.multiple = 2 * max(self.encoder.multiple[1], self.unet.multiple[1])
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
@@ -110,6 +121,7 @@ class LstmUNet(Classifier):
         coloured = torch.cat([self.colours(_cells(seeds))] * sides)
         steps = self.lstms([step + coloured for step in for_lstms.chunk(self.window)])
         logits = self.unet(torch.cat(steps) + for_unet)[:, :, 0]
+        logits = functional.pixel_shuffle(logits, self.upscale)
         return logits.unflatten(0, (self.window, sides, -1)).transpose(0, 2)
 
 
@@ -123,9 +135,9 @@ class Maxout(Classifier):
         self.image = nn.Conv2d(2 * (2 * window + 1), 2 * width, 4, padding=2)
         self.colours = nn.Conv2d(alphabet, 2 * width, 4, padding=2, bias=False)
         self.blocks = nn.ModuleList(
-            nn.Conv2d(width, 2 * width, 4, padding=2 * d, dilation=d) for d in (1, 2, 4)
+            Conv2d(width, 2 * width, 4, padding=2 * d, dilation=d) for d in (1, 2, 4)
         )
-        self.head = nn.Conv2d(width, 2 * window * (alphabet + 1), 4, padding=12, dilation=8)
+        self.head = Conv2d(width, 2 * window * (alphabet + 1), 4, padding=12, dilation=8)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def encode(self, sections: Tensor, sides: int) -> Tensor:

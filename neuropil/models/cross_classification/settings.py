@@ -38,6 +38,8 @@ class CrossSettings:
     seeds: str | None = None
     seed_section: NonNegativeInt | None = None
 
+    agreement: Share = 0.0
+
     def __post_init__(self) -> None:
         if self.mode == "track" and not self.seeds:
             raise UserError("mode=track needs the objects to follow. Give their labels as seeds=.")

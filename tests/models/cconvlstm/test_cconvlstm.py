@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
-import torch
 from rig import rand_error, refusal, run
 
-from neuropil.models.cconvlstm.network import Tracker
-from neuropil.volumes import open_volume, write_volume
+from neuropil import api
+from neuropil.datamodules.public import SNEMI3D
+from neuropil.models.cconvlstm import module
+from neuropil.models.cconvlstm.moving_windows import in_moving_windows
+from neuropil.volumes import Box, open_volume, write_volume
 
 SMALL = (
     "train model=cconvlstm model.architecture.widths=[4,4,8,8,8] model.recipe.patch=[2,64,64] "
@@ -13,14 +15,19 @@ SMALL = (
 
 
 @pytest.fixture(scope="module")
-def command(unet, tissue_file, tmp_path_factory):
+def checkpoint(unet, tmp_path_factory):
     folder = tmp_path_factory.mktemp("cconvlstm")
     run(
-        f"{SMALL} model.architecture.variant=stn trainer.max_steps=120",
+        f"{SMALL} model.architecture.variant=stn model.recipe.patch=[3,64,64] trainer.max_steps=250",
         earlier=unet,
         run_dir=folder,
     )
-    return f"infer checkpoint={folder}/checkpoints/best.ckpt input={tissue_file}:raw"
+    return folder / "checkpoints/best.ckpt"
+
+
+@pytest.fixture
+def command(checkpoint, tissue_file):
+    return f"infer checkpoint={checkpoint} input={tissue_file}:raw"
 
 
 @pytest.mark.parametrize("line", ["outlines=watershed", "outlines=masks"])
@@ -29,6 +36,29 @@ def test_it_learns_to_segment_unseen_tissue(command, line, tissue, tmp_path):
     labels = open_volume(tmp_path / "a.h5").read()
     assert labels.all()
     assert rand_error(labels, tissue[1]) < 0.3
+
+
+def test_it_follows_masks_far_better_than_copying_them(checkpoint, tissue, tmp_path):
+    model, (image, truth) = api.load(checkpoint), (each[4:7] for each in tissue)
+    np.save(tmp_path / "first.npy", truth[:1])
+
+    def wrong():
+        options = {"mode": "follow", "new_objects": False, "seeds": str(tmp_path / "first.npy")}
+        labels = api.segment(model, image, **options)
+        assert np.array_equal(labels[0], truth[0])
+        return np.mean((labels != truth)[1:][np.isin(truth[1:], truth[0][truth[0] != 0])])
+
+    learned = wrong()
+    model.network.step = lambda sections, masks, states: 20 * masks - 10
+    assert learned < 0.95 * wrong()  # 0.78 of it on one processor
+
+
+@pytest.mark.parametrize("mode", ["vote", "follow"])
+def test_shipped_weights_segment_real_tissue(shared, server, mode):
+    (stack,) = SNEMI3D(root=str(shared), mirror=server[1]).splits.validation
+    stack = stack.crop(Box.of((8, 256, 256), (6, 300, 300)))
+    labels = api.segment(api.load("snemi3d-cconvlstm"), stack.image, mode=mode)
+    assert rand_error(labels, stack.labels.read()) < 0.08
 
 
 def test_given_objects_keep_their_ids_up_and_down(command, tissue, tmp_path):
@@ -49,14 +79,13 @@ def test_one_small_section_needs_no_tracking(command, tmp_path):
 
 
 def test_true_masks_give_way_to_its_own_after_a_quarter_of_the_steps(unet, tmp_path, monkeypatch):
-    taught, forward = [], Tracker.forward
+    taught = []
 
-    def watched(self, clip, reference, truth=None):
-        if torch.is_grad_enabled():
-            taught.append(truth is not None)
-        return forward(self, clip, reference, truth)
+    def watched(network, sections, masks, truth, corners):
+        taught.append(truth is not None)
+        return in_moving_windows(network, sections, masks, truth, corners)
 
-    monkeypatch.setattr(Tracker, "forward", watched)
+    monkeypatch.setattr(module, "in_moving_windows", watched)
     run(f"{SMALL} data.shape=[3,32,32] trainer.max_steps=8", earlier=unet, run_dir=tmp_path)
     assert taught == [True] * 2 + [False] * 6
 

@@ -1,11 +1,14 @@
 import tracemalloc
+from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
 from rig import TINY_PHANTOM, rand_error, refusal, run
 
-from neuropil.volumes import VoxelSize, open_volume, write_volume
+from neuropil import api
+from neuropil.datamodules.public import SNEMI3D
+from neuropil.volumes import Box, Volume, VoxelSize, open_volume, write_volume
 
 SMALL = (
     "model=3c_lstm_unet model.architecture.widths=[16,16] model.architecture.image_widths=[16] "
@@ -14,10 +17,15 @@ SMALL = (
 
 
 @pytest.fixture(scope="module")
-def command(unet, tissue_file, tmp_path_factory):
+def checkpoint(unet, tmp_path_factory):
     folder = tmp_path_factory.mktemp("3c")
     run(f"train {SMALL} trainer.max_steps=120", earlier=unet, run_dir=folder)
-    return f"infer checkpoint={folder}/checkpoints/best.ckpt input={tissue_file}:raw"
+    return folder / "checkpoints/best.ckpt"
+
+
+@pytest.fixture
+def command(checkpoint, tissue_file):
+    return f"infer checkpoint={checkpoint} input={tissue_file}:raw"
 
 
 @pytest.fixture
@@ -37,6 +45,33 @@ def test_it_learns_to_segment_unseen_tissue(infer, tissue):
     errors = [rand_error(labels, tissue[1]) for labels in results]
     assert max(errors) < 0.4
     assert min(errors[:2]) < 0.2
+
+
+def test_it_transfers_seeds_far_better_than_copying_them(checkpoint, tissue):
+    model, (image, truth) = api.load(checkpoint), tissue
+    with model.predicting():
+        sections, *_ = model.seeded(model.read_block(Volume(image), Box.of(image.shape)))
+        moved = model.transfer()(sections[5:10], truth[5], 2)
+    wanted = truth[[[6, 7], [4, 3]]]
+    counted = np.isin(wanted, truth[5][truth[5] != 0])
+    learned, copied = (np.mean((each != wanted)[counted]) for each in (moved, truth[5]))
+    assert learned < 0.9 * copied  # 0.72 of it on one processor
+
+
+def test_shipped_weights_segment_real_tissue(shared, server):
+    (stack,) = SNEMI3D(root=str(shared), mirror=server[1]).splits.validation
+    stack = stack.crop(Box.of((8, 256, 256), (6, 300, 300)))
+    labels = api.segment(api.load("snemi3d-3c"), stack.image)
+    assert rand_error(labels, stack.labels.read()) < 0.08
+
+
+def test_other_options_of_the_transfer_are_not_answered_from_the_cache(checkpoint, tissue):
+    model = api.load(checkpoint)
+    block = model.read_block(Volume(tissue[0]), Box.of((2, 48, 48)))
+    with model.predicting(), model.remembering({}):
+        first = model.profile_votes(block)
+        model.settings = replace(model.settings, seed_threshold=0.3)
+        assert not np.array_equal(first.regions, model.profile_votes(block).regions)
 
 
 def test_given_objects_are_tracked_both_ways_and_keep_their_ids(infer, tissue, tmp_path):
