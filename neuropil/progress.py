@@ -23,6 +23,7 @@ class _Lines(tqdm):
     def refresh(self, nolock: bool = False, lock_args: Any = None) -> None:
         """Log a line if one is due. tqdm also calls this after each message."""
         if not self.disable and self._time() - self.last_print_t >= self.mininterval:
+            self.last_print_t = self._time()  # first, since this line is such a message too
             log.info("%s", str(self))
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:

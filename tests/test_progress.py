@@ -2,6 +2,7 @@ import logging
 import sys
 
 from neuropil import progress as module
+from neuropil.cli.console import reporting
 from neuropil.progress import progress
 
 
@@ -23,3 +24,12 @@ def test_a_terminal_gets_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert list(progress(range(3), "Tiles")) == [0, 1, 2]
     assert "\rTiles:   0%|" in capsys.readouterr().err
+
+
+def test_a_command_prints_each_line_once(monkeypatch, capsys):
+    now = [0.0]
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
+    with reporting():
+        for _ in progress(range(4), "Tiles"):
+            now[0] += 10
+    assert capsys.readouterr().err == "Tiles: 3 of 4 after 00:30, 00:10 left\n"
