@@ -2,13 +2,15 @@
 
 import ctypes
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
+from neuropil import gpus
 from neuropil.errors import UserError
 from neuropil.options import Precision
 
@@ -18,9 +20,11 @@ _DTYPES = {32: torch.float32, "bf16": torch.bfloat16, 16: torch.float16}
 
 
 def choose_device(name: str = "auto") -> torch.device:
-    """Return the named device. `auto` is CUDA where present, and otherwise the CPU."""
+    """Return the named device. `auto` is CUDA where it works, and otherwise the CPU."""
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = "cuda" if gpus.usable_gpus() else "cpu"
+    elif name.startswith("cuda") and (cause := gpus.why_unusable()):
+        raise UserError(f"device={name} is not available: {cause} Or try device=auto.")
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError) as error:
@@ -48,6 +52,57 @@ def autocast(precision: Precision, device: torch.device) -> torch.autocast:
     if dtype == torch.float32:
         return torch.autocast(device.type, enabled=False)
     return torch.autocast(device.type, dtype)
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Make float32 convolutions on a GPU keep all their bits, where cuDNN would round to TF32."""
+    try:
+        allowed = torch.backends.cudnn.allow_tf32
+    except RuntimeError:  # the program has made a choice of its own, by `fp32_precision`
+        allowed = False
+    if allowed:
+        torch.backends.cudnn.allow_tf32 = False
+    try:
+        yield
+    finally:
+        if allowed:
+            torch.backends.cudnn.allow_tf32 = True
+
+
+def what_runs(
+    device: torch.device, dtype: torch.dtype, processes: str, used: int = 1, advice: str = ""
+) -> str:
+    """Give the line with which work starts, such as `cpu, float32, 2 ranks`.
+
+    Args:
+        device: where the network runs.
+        dtype: its number format.
+        processes: how many ranks or workers there are, in words.
+        used: the GPUs of this computer that they take, if `device` is one.
+        advice: a sentence on how to use all GPUs, for when some are left idle.
+    """
+    on_gpu, present = device.type == "cuda", gpus.usable_gpus()
+    name = f"cuda ({torch.cuda.get_device_name(device)})" if on_gpu else device.type
+    line = f"{name}, {str(dtype).removeprefix('torch.')}, {processes}"
+    if on_gpu and used < present:
+        return f"{line}. It uses {used} of {present} GPUs. {advice}".strip()
+    cause = "the CPU was asked for." if present else gpus.why_unusable()
+    return f"{line}. The GPU is unused: {cause}" if device.type == "cpu" and cause else line
+
+
+def counted(number: int, noun: str) -> str:
+    """Give a number and its noun, as in `1 rank` and `2 ranks`."""
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+@contextmanager
+def explaining_full_memory(remedy: str) -> Iterator[None]:
+    """Turn a GPU's running out of memory into one message, which ends with the `remedy`."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise UserError(f"The GPU has run out of memory. {remedy}") from error
 
 
 def keep_freed_memory() -> None:

@@ -30,7 +30,8 @@ def parse(kind: type[T], value: Any, name: str = "") -> T:
 def split(kind: type[T], config: Mapping[str, Any]) -> tuple[T, dict[str, Any]]:
     """Parse the dataclass `kind` from a config, and return it with the options left over."""
     rest = dict(config)
-    return parse(kind, {name: rest.pop(name) for name in inspect.signature(kind).parameters}), rest
+    own = {name: rest.pop(name) for name in inspect.signature(kind).parameters if name in rest}
+    return parse(kind, own), rest
 
 
 def plain(value: Any) -> Any:

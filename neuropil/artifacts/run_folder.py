@@ -32,6 +32,7 @@ class RunFolder:
         self.report = path / "report.html"
         self.earlier = path / "earlier"
         self.wandb_id = path / "wandb_id.txt"
+        self.slurm_job = path / "slurm_job.txt"
 
     def should_resume(self, config: Mapping[str, Any], resume: bool, overwrite: bool) -> bool:
         """Tell whether to resume the folder's run, and refuse to replace or alter one unasked.
@@ -74,7 +75,7 @@ class RunFolder:
     def begin(self, config: Mapping[str, Any], resuming: bool) -> None:
         """Clear away the results that this run will replace, and record its config."""
         earlier = [] if resuming else [self.best, self.last, self.metrics, self.wandb_id]
-        for path in [self.scores, self.report, *earlier]:
+        for path in [self.scores, self.report, self.slurm_job, *earlier]:
             path.unlink(missing_ok=True)
         write_text(
             self.config, _HEADER + yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)

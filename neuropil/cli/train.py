@@ -1,6 +1,6 @@
 """`neuropil train`"""
 
-import logging
+import argparse
 import os
 import shutil
 import subprocess
@@ -35,6 +35,10 @@ def run(arguments: Sequence[str]) -> None:
     with (
         mock.patch.object(sys, "argv", [sys.argv[0], *arguments]),  # Hydra reads nothing else
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # makes it raise rather than print
+        # Python 3.14 checks each help text, and one of Hydra's is no string.
+        mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
+        # DDP warns from C++ of a search for unused parameters, which no option turns off.
+        mock.patch.dict(os.environ, {"TORCH_CPP_LOG_LEVEL": "ERROR", **os.environ}),
         explaining_mistakes(),
         ignoring_byte_order_marks(),
         _explaining_refused_jobs(),
@@ -92,7 +96,5 @@ def _job(config: DictConfig) -> float | None:
             from neuropil.training.run import train
 
         keep_freed_memory()
-        for name in ("pytorch_lightning", "lightning_fabric"):
-            logging.getLogger(name).setLevel(logging.WARNING)
         scores = train(options)
         return error_of(scores, options["criterion"]) if scores else None

@@ -20,6 +20,7 @@ std: null
 padding: auto     # the canvas around aligned sections gets id 0: auto, none, or its grey value
 device: auto      # cpu, cuda, cuda:1, ...
 precision: auto   # 32, bf16 or 16
+compile: false    # run the networks through torch.compile: true, or the name of a backend
 trust: false      # allow a checkpoint to name a class outside neuropil
 overwrite: false
 

@@ -15,6 +15,7 @@ init: null              # a checkpoint to fine-tune; it gives the architecture a
 earlier: null           # a checkpoint to take as the model's earlier stage, instead of training one
 earlier_steps: null     # the steps of that stage; by default trainer.max_steps
 trust: false            # allow init and earlier to name a class outside neuropil
+compile: false          # run the networks through torch.compile: true, or the name of a backend
 seed: 0
 criterion: cremi_score  # picks the best checkpoint and its thresholds
 skeletons: null         # a tracing of the validation volume; by default made from its labels

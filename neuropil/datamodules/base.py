@@ -14,13 +14,14 @@ from pytorch_lightning import LightningDataModule, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, Timer
 from torch.utils.data import DataLoader
 
+from neuropil.cores import usable_cores
 from neuropil.datamodules.augmentation import Augmentation
 from neuropil.datamodules.loaders import EndlessSampler, stack_loader
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import Patches, PatchRequest
 from neuropil.datamodules.scale import adapted
 from neuropil.datamodules.stacks import Splits, Stack
-from neuropil.datamodules.tile_cache import TileCachePatches, tile_shape
+from neuropil.datamodules.tile_cache import TileCacheLoader, TileCachePatches, tile_shape
 from neuropil.datamodules.transforms import Transforms
 from neuropil.errors import UserError
 from neuropil.parts import Part
@@ -144,12 +145,11 @@ class StackDataModule(LightningDataModule, ABC):
         self.patches.compute_cues()
         ranks, on_cpu = trainer.world_size, trainer.strategy.root_device.type == "cpu"
         each_step = trainer.accumulate_grad_batches * batch_size * ranks
-        spare_cores = (os.cpu_count() or 1) // trainer.num_devices - 1
+        spare_cores = usable_cores(trainer.num_devices) - 1
         automatic = 0 if on_cpu else max(0, min(8, spare_cores))
         workers = automatic if self.workers is None else self.workers
-        if isinstance(self.patches, TileCachePatches):
-            workers = 0  # open files and an earlier stage's model cannot go to another process
-        return DataLoader(
+        tiled = workers and isinstance(self.patches, TileCachePatches)
+        return (TileCacheLoader if tiled else DataLoader)(
             self.patches,
             batch_size,
             sampler=EndlessSampler(

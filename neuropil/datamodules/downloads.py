@@ -1,6 +1,6 @@
 """Fetching the files of public datasets."""
 
-import sys
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +8,7 @@ from pathlib import Path
 import pooch
 
 from neuropil.errors import UserError
+from neuropil.progress import progress
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ def fetch(root: Path, files: Sequence[RemoteFile], mirror: str | None, advice: s
         try:
             if url is None:
                 raise ValueError("it has no public address")
-            downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=30)
+            bar = progress(None, f"Downloading {file.path}", 1, unit="B")  # pooch sets its total
+            bar.unit_scale = True
+            downloader = pooch.HTTPDownloader(progressbar=bar, timeout=30)
             pooch.retrieve(url, file.sha256, target.name, target.parent, downloader=downloader)
         except (OSError, ValueError) as error:
             wanted = [
@@ -49,6 +52,9 @@ def fetch(root: Path, files: Sequence[RemoteFile], mirror: str | None, advice: s
 def _cause(error: Exception) -> str:
     if "does not match the known hash" in str(error):
         return "its checksum is wrong"
+    if "CERTIFICATE_VERIFY_FAILED" in str(error):
+        reason = re.search(r"certificate verify failed: ([^(]+?) ?\(", str(error))
+        return "the server's certificate is not valid" + (f" ({reason[1]})" if reason else "")
     if "Max retries" in str(error):
         return "the server could not be reached"
     return str(error)

@@ -1,11 +1,13 @@
 """A tile cache, for sampling patches from stacks that do not fit in memory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 
+from neuropil.datamodules.loaders import EndlessSampler
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import Example, Patches, PatchRequest
 from neuropil.datamodules.stacks import Patch, Stack
@@ -74,7 +76,41 @@ class TileCachePatches(Dataset[Example]):
     def compute_cues(self) -> None:
         """Do nothing, since the cues of each set of tiles are computed when it is first used."""
 
-    def __getitem__(self, index: int) -> Example:
+    def patches_at(self, index: int) -> Patches:
+        """Load the tiles from which this example is drawn, and give their sampler."""
         patches = self._cached(index // self.turn_length)
         patches.compute_cues()
-        return patches[index]
+        return patches
+
+    def __getitem__(self, index: int) -> Example:
+        return self.patches_at(index)[index]
+
+
+class TileCacheLoader(DataLoader):
+    """Loads each set of tiles once, and starts workers that share it until the next is due.
+
+    Open files and an earlier stage's model cannot go to another process, and workers that loaded
+    their own tiles would each need the memory for them. The sampler must be an `EndlessSampler`.
+    """
+
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        cache, sampler, size = self.dataset, self.sampler, self.batch_size
+        assert isinstance(cache, TileCachePatches)
+        assert isinstance(sampler, EndlessSampler)
+        assert size
+        first, stride = sampler.first(), sampler.stride
+        while True:
+            left = range(first, (first // cache.turn_length + 1) * cache.turn_length, stride)
+            if indices := left[: len(left) // size * size]:
+                yield from DataLoader(
+                    cache.patches_at(first),
+                    size,
+                    sampler=indices,
+                    num_workers=self.num_workers,
+                    multiprocessing_context=self.multiprocessing_context,
+                    pin_memory=self.pin_memory,
+                )
+            else:  # this batch spans two sets of tiles
+                indices = range(first, first + size * stride, stride)
+                yield self.collate_fn([cache[index] for index in indices])
+            first += len(indices) * stride

@@ -32,3 +32,4 @@ class Inference:
     trust: bool
     overwrite: bool
     padding: PaddingValue = "auto"
+    compile: bool | str = False

@@ -8,17 +8,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from neuropil.artifacts.building import apply_settings, build_model, locate
 from neuropil.artifacts.checkpoints import load_cues, load_model
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
-from neuropil.hardware import choose_device
+from neuropil.gpus import free_memory
+from neuropil.hardware import choose_device, counted, explaining_full_memory, what_runs
 from neuropil.inference.adapting import adapt_greys, adapt_padding, adapt_scale
 from neuropil.inference.options import Inference
 from neuropil.models.deprecated_hooks import OwnStreaming
 from neuropil.models.protocols import DescribesMaps, streams, supports
 from neuropil.models.segmenter import Segmenter
 from neuropil.models.streaming import stream_volume
+from neuropil.networks.compiling import compile_networks, explaining_failed_compiling
 from neuropil.options import split
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.formats.zarr_groups import image_of
@@ -41,6 +45,9 @@ def infer(config: Mapping[str, Any]) -> None:
     model.precision = job.precision
     maps = {name: str(path) for name in model.maps if (path := options.pop(name, None))}
     apply_settings(model, options, also_known=[*vars(job), *model.maps])
+    compile_networks(model, job.compile)
+    elsewhere = job.engine.name in ("dask", "slurm")  # those workers may have other devices
+    device = choose_device("cpu" if elsewhere else job.device)
 
     volume = open_volume(job.input)
     box = Box.within(volume.shape, job.start, job.size)
@@ -54,7 +61,7 @@ def infer(config: Mapping[str, Any]) -> None:
     warn_of_flaws(volume.crop(box))
     notes = place_attributes(volume.crop(box), voxel_size) | {"voxel_size_assumed": not stated}
 
-    if job.engine.cuts(model, box, masked=bool(job.mask)):
+    if job.engine.cuts(model, box, bool(job.mask), None if elsewhere else free_memory(device)):
         if maps:
             raise UserError(
                 f"Block by block, only labels are written. Leave out {', '.join(maps)}."
@@ -62,16 +69,24 @@ def infer(config: Mapping[str, Any]) -> None:
         from neuropil.inference.blockwise.driver import Request, segment_blockwise  # imports Dask
 
         what = job.input, box, job.mask, outputs[DEFAULT_KEY], voxel_size, notes
-        segment_blockwise(model, Request(*what, job.device, job.precision, job.trust), job.engine)
+        how = job.device, job.precision, job.trust, job.compile
+        segment_blockwise(model, Request(*what, *how), job.engine)
         log.info("Wrote %s", outputs[DEFAULT_KEY])
         return
     if job.mask:
         raise UserError("mask= skips blocks, so it cannot go with engine=memory.")
 
-    model.to(choose_device(job.device))
+    model.to(device)
+    threads = counted(torch.get_num_threads(), "thread")
+    advice = "engine=local takes all."
+    log.info("%s", what_runs(device, model.predicting_dtype, f"1 worker, {threads}", 1, advice))
     began = time.perf_counter()
     volume = replace(volume, voxel_size=stated)  # for seeds in nanometres
-    with _segmented(model, volume, box, maps, outputs[DEFAULT_KEY].path) as arrays:
+    with (
+        explaining_full_memory("Add engine=local, and if need be a smaller engine.block."),
+        explaining_failed_compiling(),
+        _segmented(model, volume, box, maps, outputs[DEFAULT_KEY].path) as arrays,
+    ):
         log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
         for name, array in arrays.items():
             described = name in maps and supports(model, DescribesMaps)

@@ -15,7 +15,7 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.datamodules.scale import adapted
 from neuropil.datamodules.stacks import Stack
-from neuropil.hardware import Precision, autocast
+from neuropil.hardware import Precision, autocast, without_tf32
 from neuropil.models.deprecated_hooks import DeprecatedHooks
 from neuropil.models.lightning import LightningParts
 from neuropil.models.protocols import RefinesOutlines, supports
@@ -165,11 +165,19 @@ class Segmenter(LightningParts, DeprecatedHooks, ABC):
         modes = [(module, module.training) for module in self.modules()]
         self.eval()
         try:
-            with torch.no_grad(), autocast(self.precision, self.device):
+            with torch.no_grad(), autocast(self.precision, self.device), without_tf32():
                 yield
         finally:
             for module, training in modes:
                 module.training = training
+
+    @property
+    def predicting_dtype(self) -> torch.dtype:
+        """The number format in which the network segments, on the device where it now is."""
+        with self.predicting():
+            kind = self.device.type
+            mixed = torch.is_autocast_enabled(kind)
+            return torch.get_autocast_dtype(kind) if mixed else torch.float32
 
     @contextmanager
     def remembering(self, memory: dict[Any, Any]) -> Iterator[None]:

@@ -41,7 +41,7 @@ class Conv3d(nn.Conv3d):
                 return self.forward(input.float(), dilation).to(input.dtype)
         if self.padding_mode != "zeros":
             return super().forward(input)
-        fixed = not torch.compiler.is_exporting()
+        fixed = not (torch.compiler.is_exporting() or torch.compiler.is_compiling())
         small = fixed and len(input) == 1 and math.prod(input.shape[:4]) <= _SMALL
         plain = (
             input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")

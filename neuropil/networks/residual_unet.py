@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import fuse_conv_bn_eval
 
+from neuropil.networks.compiling import compiled_like
 from neuropil.networks.convolution import Conv3d
 from neuropil.volumes import Shape
 from neuropil.volumes.geometry import as_shape
@@ -90,7 +91,7 @@ class ResidualUNet(nn.Module):
         twin = copy.deepcopy(self).eval()
         for pair in [each for each in twin.modules() if isinstance(each, nn.Sequential)]:
             pair[0], pair[1] = fuse_conv_bn_eval(*pair), nn.Identity()
-        return twin
+        return compiled_like(self, twin)
 
     def _unfolded(self, x: Tensor) -> Tensor:
         if self.fold == 1:

@@ -1,13 +1,19 @@
 """Running a dense network over a block of any size, without seams."""
 
 import itertools
+import logging
 import math
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
+import torch
 
 from neuropil.progress import progress
 from neuropil.volumes import Box, Shape
+from neuropil.volumes.geometry import as_shape
+
+log = logging.getLogger(__name__)
 
 
 def predict_tiled(
@@ -26,7 +32,45 @@ def predict_tiled(
 
     A network without padding gives an output that is smaller by `shrink` on each side, and so is
     the result. Its tiles agree where they overlap, so each `margin` is just dropped.
+
+    If a GPU runs out of memory, it starts again with tiles of half the size.
     """
+    while True:
+        try:
+            return _predict_tiled(predict, image, tile, margin, multiple, shrink)
+        except torch.OutOfMemoryError:
+            sides = np.minimum(tile, image.shape[-3:])
+            if (smaller := halved(as_shape(sides), margin, multiple)) is None:
+                raise
+        tile = smaller  # outside of `except`, whose traceback holds on to the tensors
+        log.warning("The GPU has run out of memory. Going on in tiles of %s.", list(tile))
+
+
+def halved(tile: Shape, margin: Shape, multiple: Shape) -> Shape | None:
+    """Halve the side of a tile that is longest for its margin, or give None if none can be."""
+    least = np.multiply(multiple, np.ceil(np.multiply(margin, 2) / multiple) + 1)
+    axis = int(np.argmax(np.divide(tile, least)))
+    if tile[axis] <= least[axis]:
+        return None
+    side = max(least[axis], tile[axis] // 2 // multiple[axis] * multiple[axis])
+    return as_shape(side if each == axis else tile[each] for each in range(3))
+
+
+def fitting_tile(tile: Shape, margin: Shape, multiple: Shape, voxels: float) -> Shape:
+    """Halve a tile until it has at most so many voxels, or can get no smaller."""
+    while math.prod(tile) > voxels and (smaller := halved(tile, margin, multiple)):
+        tile = smaller
+    return tile
+
+
+def _predict_tiled(
+    predict: Callable[[np.ndarray], np.ndarray],
+    image: np.ndarray,
+    tile: Shape,
+    margin: Shape,
+    multiple: Shape,
+    shrink: Shape | None,
+) -> np.ndarray:
     lost, channels = np.multiply(shrink or (0, 0, 0), 2), [(0, 0)] * (image.ndim - 3)
     shape = image.shape[-3:] - lost
     widths = [(0, -n % m) for n, m in zip(shape, multiple, strict=True)]
@@ -36,18 +80,30 @@ def predict_tiled(
         axes = list(map(_abutting_tiles_along, padded, tile, margin))
     else:
         axes = list(map(_tiles_along, padded, tile, margin, multiple))
-    output = None
     tiles = list(itertools.product(*axes))
     if len(tiles) == 1:
         return predict(image)[:, *Box.of(shape).slices]
-    for (z, wz), (y, wy), (x, wx) in progress(tiles, "Tiles"):
-        box = Box.of((len(wz), len(wy), len(wx)), (z, y, x))
-        index = (slice(None),) * len(channels) + Box.of(box.shape + lost, box.start).slices
-        weighted = predict(image[index]) * (wz[:, None, None] * wy[:, None] * wx)
-        if output is None:
-            output = np.zeros((len(weighted), *padded), np.float32)
-        output[:, *box.slices] += weighted
+    output: np.ndarray | None = None
+
+    def add(total: np.ndarray, values: np.ndarray, box: Box, *weights: np.ndarray) -> None:
+        wz, wy, wx = weights
+        total[:, *box.slices] += values * (wz[:, None, None] * wy[:, None] * wx)
+
+    # One tile is blended in while the network runs on the next.
+    with ThreadPoolExecutor(1) as host:
+        adding: Future[None] | None = None
+        for (z, wz), (y, wy), (x, wx) in progress(tiles, "Tiles"):
+            box = Box.of((len(wz), len(wy), len(wx)), (z, y, x))
+            index = (slice(None),) * len(channels) + Box.of(box.shape + lost, box.start).slices
+            values = predict(image[index])
+            if output is None:
+                output = np.zeros((len(values), *padded), np.float32)
+            if adding:
+                adding.result()
+            adding = host.submit(add, output, values, box, wz, wy, wx)
+    assert adding
     assert output is not None
+    adding.result()
     return output[:, *Box.of(shape).slices]
 
 

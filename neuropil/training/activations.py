@@ -69,6 +69,8 @@ class UnitHealth(Callback):
         step = trainer.global_step + 1
         if step != self.step and (step % self.every == 0 or step == trainer.max_steps):
             self.step, self.shares = step, ActivationShares()
+            # In a compiled network no single activation would be seen.
+            self.watching.enter_context(torch.compiler.set_stance("force_eager"))
             self.watching.enter_context(self.shares)
 
     def on_before_backward(self, *args: Any) -> None:

@@ -23,6 +23,7 @@ from neuropil.models.segmenter import Segmenter
 from neuropil.models.stack_scores import StackScores
 from neuropil.progress import progress
 from neuropil.training.loggers import log_picture, takes_pictures
+from neuropil.training.ranks import wait_for_all
 from neuropil.volumes import Volume
 from neuropil.volumes.atomic import atomic
 
@@ -161,8 +162,17 @@ class Validation(StackScores):
             self.first_labels = labels
         return labels
 
+    def on_validation_batch_start(
+        self, trainer: Trainer, model: Any, batch: Any, number: int, dataloader_idx: int = 0
+    ) -> None:
+        """Score a stack. Ranks wait for the first on the CPU, since DDP then syncs its buffers."""
+        super().on_validation_batch_start(trainer, model, batch, number, dataloader_idx)
+        if number == 0:
+            wait_for_all()
+
     def on_validation_epoch_end(self, trainer: Trainer, model: Any) -> None:
         """Log the scores and a picture, and save the model if it is the best so far."""
+        wait_for_all()  # which may take longer than NCCL would wait
         super().on_validation_epoch_end(trainer, model)
         if trainer.sanity_checking:
             return

@@ -22,6 +22,9 @@ from neuropil.volumes.atomic import write_text
 
 log = logging.getLogger(__name__)
 
+# In seconds. By default wandb waits 90 for a server at the start, and for ever at the end.
+_TIMEOUTS = {"init_timeout": 20.0, "finish_timeout": 600.0}
+
 
 class MetricsFile(Logger):
     """A CSV logger that keeps the rows of a resumed run, which Lightning's own would erase."""
@@ -114,7 +117,11 @@ def log_picture(logger: Any, name: str, picture: np.ndarray, caption: str, step:
 def wandb_mode(asked: str) -> str:
     """Resolve wandb's mode. It is online only for a user who is logged in, to avoid a prompt."""
     mode = os.environ.get("WANDB_MODE") or "online" if asked == "auto" else asked
-    return "offline" if mode == "online" and not _logged_in() else mode
+    if mode != "online" or _logged_in():
+        return mode
+    if "online" in (asked, os.environ.get("WANDB_MODE")):
+        log.warning("You are not logged in to wandb, so it logs offline. Run: wandb login")
+    return "offline"
 
 
 def _logged_in() -> bool:
@@ -140,6 +147,8 @@ def start_wandb(
         agent = os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")
         write_text(folder.wandb_id, agent or uuid.uuid4().hex[:12])
 
+    timeouts = {k: v for k, v in _TIMEOUTS.items() if f"WANDB_{k.upper()}" not in os.environ}
+
     def start(mode: Any) -> Any:
         return wandb.init(
             mode=mode,
@@ -152,7 +161,7 @@ def start_wandb(
             name=settings.name or folder.path.resolve().name,
             group=settings.group,
             tags=settings.tags,
-            settings=wandb.Settings(quiet=True, console="off"),
+            settings=wandb.Settings(silent=True, console="off", **timeouts),
         )
 
     try:
@@ -160,6 +169,10 @@ def start_wandb(
     except wandb.Error as error:
         log.warning("wandb could not go online (%s), so it logs offline.", error)
         run = start("offline")
+    if run.offline:
+        log.info("wandb logs offline. To upload: wandb sync %s", Path(run.dir).parent)
+    else:
+        log.info("wandb logs to %s", run.url)
     run.define_metric("*", step_metric="trainer/global_step")
     return WandbLogger(experiment=run)
 

@@ -1,10 +1,14 @@
 """Training in several processes: starting them, and keeping them in step outside of Lightning."""
 
+import atexit
 import logging
 import os
+import signal
+import socket
 import sys
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
@@ -14,11 +18,16 @@ import torch
 from pytorch_lightning import Trainer
 from torch import distributed, multiprocessing
 
+from neuropil.cores import usable_cores
 from neuropil.errors import UserError
 from neuropil.hardware import keep_freed_memory
+from neuropil.training.heartbeat import watching_other_ranks
+from neuropil.training.slurm import LOOPBACK, SlurmStep
 
 T = TypeVar("T")
 _PATIENCE = timedelta(days=1)  # the others wait while the first rank validates or tunes
+_GPU_PATIENCE = timedelta(minutes=30)  # so those waits are on gloo, and not on NCCL
+_SUPERVISED = "NEUROPIL_SUPERVISED"  # set where one parent has all ranks, and stops them itself
 
 
 def _environment(trainer: Trainer) -> Any:
@@ -32,16 +41,21 @@ def must_start(trainer: Trainer) -> bool:
 
 def start(train: Callable[[Any], object], config: Mapping[str, Any], trainer: Trainer) -> None:
     """Run `train(config)` in each of this node's ranks. If one fails, the others are stopped."""
-    if trainer.num_nodes > 1 and not {"MASTER_ADDR", "MASTER_PORT", "NODE_RANK"} <= set(os.environ):
+    environment = _environment(trainer)
+    by_srun = isinstance(environment, SlurmStep) and environment.tasks > 1
+    by_hand = {"MASTER_ADDR", "MASTER_PORT", "NODE_RANK"} <= set(os.environ)
+    if trainer.num_nodes > 1 and not (by_srun or by_hand):
         raise UserError(
             "On several nodes, use srun, or set MASTER_ADDR, MASTER_PORT and NODE_RANK."
         )
-    threads = max(1, torch.get_num_threads() // trainer.num_devices)
+    threads = max(1, min(torch.get_num_threads(), usable_cores()) // trainer.num_devices)
     with tempfile.TemporaryDirectory() as folder:
         arguments = train, config, Path(folder), trainer.num_nodes == 1, threads
         try:
             multiprocessing.start_processes(_rank, arguments, trainer.num_devices)
         except multiprocessing.ProcessExitedException as error:
+            if error.exit_code == 128 + signal.SIGTERM:
+                raise SystemExit(error.exit_code) from None
             raise UserError(
                 f"A rank ended: {error}. To carry on, repeat the command with "
                 f"run_dir={config['run_dir']} and without overwrite=true."
@@ -58,18 +72,45 @@ def _rank(
     os.environ["LOCAL_RANK"] = str(index)
     if alone:  # so nothing listens beyond loopback
         os.environ["NEUROPIL_RENDEZVOUS"] = (folder / "rendezvous").as_uri()
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+        os.environ[_SUPERVISED] = "1"
+        _stay_on_loopback()
     torch.set_num_threads(threads)
     keep_freed_memory()
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
     logging.getLogger("neuropil").setLevel(logging.INFO)
     logging.getLogger("neuropil").addHandler(logging.StreamHandler())
     try:
         train(config)
     except UserError as error:
-        (folder / "mistake").write_text(str(error), "utf-8")
+        with suppress(FileExistsError), (folder / "mistake").open("x", encoding="utf-8") as file:
+            file.write(str(error))  # the first is the cause of any others
         raise
+
+
+@contextmanager
+def joined(trainer: Trainer) -> Iterator[None]:
+    """Work as one of the trainer's ranks, and end this process if another dies."""
+    if trainer.world_size == 1:
+        yield
+        return
+    join(trainer)
+    with nullcontext() if _SUPERVISED in os.environ else watching_other_ranks():
+        yield
+    # Not at once, since the next run of a sweep takes the group over.
+    atexit.unregister(_leave)
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    _on_cpus.cache_clear()
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
+
+
+def backend_for(device: torch.device) -> tuple[str, timedelta]:
+    """Give the backend that averages gradients, and how long it waits for a rank."""
+    if device.type == "cuda" and distributed.is_nccl_available():  # Windows has none
+        return "nccl", _GPU_PATIENCE
+    return "gloo", _PATIENCE
 
 
 def join(trainer: Trainer) -> None:
@@ -78,15 +119,35 @@ def join(trainer: Trainer) -> None:
         return
     if not trainer.is_global_zero:
         logging.getLogger("neuropil").setLevel(logging.ERROR)
-    environment = _environment(trainer)
-    meeting = os.environ.get("NEUROPIL_RENDEZVOUS")
-    distributed.init_process_group(
-        "nccl" if trainer.strategy.root_device.type == "cuda" else "gloo",
-        meeting or f"tcp://{environment.main_address}:{environment.main_port}",
-        _PATIENCE,
-        trainer.world_size,
-        trainer.global_rank,
+    environment, device = _environment(trainer), trainer.strategy.root_device
+    if device.type == "cuda":
+        torch.cuda.set_device(device)  # or each rank would also take memory on the first GPU
+    backend, patience = backend_for(device)
+    meeting: dict[str, Any]
+    if address := os.environ.get("NEUROPIL_RENDEZVOUS"):
+        meeting = {"init_method": address}
+    elif isinstance(environment, SlurmStep) and environment.main_address == LOOPBACK:
+        meeting = {"store": _loopback_store(environment.main_port, trainer)}
+    else:
+        meeting = {"init_method": f"tcp://{environment.main_address}:{environment.main_port}"}
+    size, rank = trainer.world_size, trainer.global_rank
+    distributed.init_process_group(backend, timeout=patience, world_size=size, rank=rank, **meeting)
+
+
+def _loopback_store(port: int, trainer: Trainer) -> Any:
+    """Left to itself, the store would listen on every interface."""
+    _stay_on_loopback()
+    first = trainer.is_global_zero
+    listener = socket.create_server((LOOPBACK, port)).detach() if first else None
+    return distributed.TCPStore(
+        LOOPBACK, port, trainer.world_size, first, _GPU_PATIENCE, master_listen_fd=listener
     )
+
+
+def _stay_on_loopback() -> None:
+    if interface := {"linux": "lo", "darwin": "lo0"}.get(sys.platform):
+        for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
+            os.environ.setdefault(name, interface)
 
 
 @cache

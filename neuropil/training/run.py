@@ -2,7 +2,6 @@
 
 import logging
 import signal
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -35,9 +34,11 @@ from neuropil.evaluation.scoring import (
     Criterion,
     add_skeletons,
 )
+from neuropil.hardware import explaining_full_memory, without_tf32
 from neuropil.models.protocols import Pretrained, supports
 from neuropil.models.recipe import Recipe
 from neuropil.models.segmenter import Segmenter
+from neuropil.networks.compiling import compile_networks, explaining_failed_compiling
 from neuropil.options import parse, plain
 from neuropil.parts import targets_in
 from neuropil.training import ranks
@@ -56,9 +57,17 @@ from neuropil.training.loggers import (
     split_loggers,
     start_wandb,
 )
-from neuropil.training.trainer import build_callbacks, build_trainer
+from neuropil.training.quiet import quiet_libraries
+from neuropil.training.requeueing import mark_run, own_run, requeueing_on_signal
+from neuropil.training.slurm import in_slurm_job
+from neuropil.training.trainer import build_callbacks, build_trainer, describe_trainer
 
 log = logging.getLogger(__name__)
+
+_LESS_MEMORY = (
+    "Lower model.recipe.batch_size or model.recipe.patch; trainer.accumulate_grad_batches makes up "
+    "for a smaller batch. If it was validating, lower data.memory_gb."
+)
 
 
 @dataclass(frozen=True)
@@ -83,11 +92,29 @@ class Training:
     earlier_steps: PositiveInt | None
     trust: bool
     callbacks: dict[str, Any] | None = None
+    compile: bool | str = False
 
 
 def train(config: Mapping[str, Any]) -> dict[str, Any]:
     """Train, tune and score as a resolved config says. Returns what scores.json holds."""
-    job = parse(Training, config)
+    parse(Training, config)
+    if own := own_run(config):
+        config = {**config, "run_dir": str(own), "overwrite": False}
+        if (scores := RunFolder(own).scores).exists():
+            log.info("%s was finished before this job was requeued", own)
+            return read_scores(scores)
+    with (
+        quiet_libraries(),
+        requeueing_on_signal(),
+        without_tf32(),
+        explaining_failed_compiling(),
+        explaining_full_memory(_LESS_MEMORY),
+    ):
+        return _train(config)
+
+
+def _train(given: Mapping[str, Any]) -> dict[str, Any]:
+    job, config = parse(Training, given), given
     folder = RunFolder(Path(job.run_dir).expanduser())
     if folder.last.exists() and not job.overwrite:
         stored = read_checkpoint(folder.last)["neuropil"]["model"]
@@ -95,17 +122,22 @@ def train(config: Mapping[str, Any]) -> dict[str, Any]:
     data = build(job.data, StackDataModule, "data")
     if ranks.must_start(layout := build_trainer(job.trainer, [])):
         _splits(job, data)  # downloads once
-        ranks.start(train, config, layout)
+        ranks.start(train, given, layout)
         return read_scores(folder.scores) if layout.is_global_zero else {}
-    ranks.join(layout)
-    stage = _Stage({**config, "run_dir": ranks.from_first(job.run_dir)}, data)  # it holds the time
-    ranks.wait_for_all()  # until each has seen the folder as it was
-    stage.begin()
-    with _tracking(stage) as wandb:
-        scores = stage.run(wandb)
-        if wandb:
-            name, best = f"model-{wandb.experiment.id}", stage.folder.best
-            wandb.experiment.log_artifact(best, name, type="model", aliases=["best"])
+    if layout.is_global_zero:
+        log.info("%s", describe_trainer(layout))
+    with ranks.joined(layout):
+        run_dir = ranks.from_first(job.run_dir)  # it may hold the time
+        stage = _Stage({**config, "run_dir": run_dir}, data)
+        ranks.wait_for_all()  # until each has seen the folder as it was
+        stage.begin()
+        if layout.is_global_zero:
+            mark_run(stage.folder, given)
+        with _tracking(stage) as wandb:
+            scores = stage.run(wandb)
+            if wandb:
+                name, best = f"model-{wandb.experiment.id}", stage.folder.best
+                wandb.experiment.log_artifact(best, name, type="model", aliases=["best"])
     return scores
 
 
@@ -132,6 +164,9 @@ class _Stage:
         self.trainer = build_trainer(
             {"default_root_dir": str(folder.path)} | job.trainer, callbacks
         )
+        left = sorted(Path(self.trainer.default_root_dir).glob("hpc_ckpt_*.ckpt"))
+        if left and in_slurm_job() and not self.resuming:
+            raise UserError(f"Lightning would start this new run from {left[-1]}. Move it away.")
         self.wandb, others = split_loggers(
             job.logger if isinstance(job.logger, dict) else plain(job.logger)
         )
@@ -206,6 +241,8 @@ class _Stage:
             *filter(None, [wandb]),
             *self.loggers,
         ]
+        compile_networks(model, self.job.compile)
+        ranks.wait_for_all()  # the first may have waited for wandb
         if not model.learns:
             for path in (folder.best, folder.last) if trainer.is_global_zero else ():
                 save_model(model, path, self.config)
@@ -249,14 +286,8 @@ def _tracking(last: _Stage) -> Iterator[WandbLogger | None]:
 
 
 def _fit(trainer: Trainer, model: Segmenter, data: StackDataModule, last: Path | None) -> None:
-    with warnings.catch_warnings():
-        # The datamodule chooses its workers, and finds its place again from the step.
-        warnings.filterwarnings("ignore", ".*(many workers|before the epoch ended|LeafSpec).*")
-        warnings.filterwarnings("ignore", ".*in eval mode")  # as an earlier stage should be
-        # Ranks outnumber the validation stacks, and DDP copies gradients of another layout.
-        warnings.filterwarnings("ignore", ".*(called before the ``update``|Grad strides).*")
-        try:
-            trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
-        except SIGTERMException:  # it would exit with 0, as if the run were done
-            log.warning("Terminated. Repeat the command with this run_dir, and no overwrite=true.")
-            raise SystemExit(128 + signal.SIGTERM) from None
+    try:
+        trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
+    except SIGTERMException:  # it would exit with 0, as if the run were done
+        log.warning("Terminated. Repeat the command with this run_dir, and no overwrite=true.")
+        raise SystemExit(128 + signal.SIGTERM) from None

@@ -9,13 +9,16 @@ import torch
 from pydantic import PositiveInt
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.plugins.environments import ClusterEnvironment
 
 from neuropil.errors import UserError, suggest
-from neuropil.hardware import choose_device, choose_dtype
+from neuropil.gpus import why_unusable
+from neuropil.hardware import choose_device, choose_dtype, counted, what_runs
 from neuropil.options import parse
 from neuropil.parts import build_arguments, build_part
 from neuropil.training.activations import UnitHealth
 from neuropil.training.callbacks import LastCheckpoint, Progress, TimeLimit
+from neuropil.training.slurm import SlurmStep, in_slurm_job
 
 _LIGHTNING_PRECISION = {
     torch.float32: "32-true",
@@ -44,9 +47,16 @@ def build_trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trai
     callbacks.sort(key=lambda each: isinstance(each, LastCheckpoint))  # it saves the others' state
     for name in ("max_steps", "val_check_interval", "log_every_n_steps"):
         options[name] = parse(PositiveInt, options[name], f"trainer.{name}")
+    device = _device_of(options["accelerator"])
+    if options["accelerator"] == "auto":  # Lightning would also take MPS, or a GPU without kernels
+        options["accelerator"] = device.type
     if options["precision"] == "auto":
-        device = choose_device("cpu" if options["accelerator"] == "cpu" else "auto")
         options["precision"] = _LIGHTNING_PRECISION[choose_dtype("auto", device)]
+    plugins = options.get("plugins") or []
+    plugins = plugins if isinstance(plugins, list) else [plugins]
+    slurm = None
+    if in_slurm_job() and not any(isinstance(each, ClusterEnvironment) for each in plugins):
+        options["plugins"] = [*plugins, slurm := SlurmStep()]
     own_bar = any(isinstance(each, ProgressBar) for each in callbacks)
     progress = Progress(
         options["log_every_n_steps"], options.pop("enable_progress_bar") and not own_bar
@@ -65,9 +75,32 @@ def build_trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trai
     }
     try:
         limits = [TimeLimit(limit)] if (limit := options.pop("max_time")) else []
-        # A fixed earlier stage has no gradients.
-        if Trainer(**(fixed | options)).world_size > 1:
+        layout = Trainer(**(fixed | options))
+        if slurm:
+            slurm.expect(layout.num_devices, layout.num_nodes)
+        if layout.world_size > 1:  # a fixed earlier stage has no gradients
             fixed["strategy"] = "ddp_find_unused_parameters_true"
         return Trainer(**(fixed | options), callbacks=[progress, health, *limits, *callbacks])
+    except UserError:
+        raise
     except Exception as error:  # Lightning refuses options with several types of error
         raise UserError(f"trainer: {error}") from error
+
+
+def _device_of(accelerator: Any) -> torch.device:
+    """Lightning itself refuses an accelerator that is absent."""
+    if accelerator == "cuda" and (cause := why_unusable()):
+        raise UserError(f"trainer.accelerator=cuda is not available: {cause}")
+    if accelerator == "mps":
+        return torch.device("mps")
+    return choose_device("cpu" if accelerator == "cpu" else "auto")
+
+
+def describe_trainer(trainer: Trainer) -> str:
+    """Give the line with which a run starts: its device, its precision and its ranks."""
+    formats = {"bf16": torch.bfloat16, "16": torch.float16, "64": torch.float64}
+    dtype = formats.get(str(trainer.precision).partition("-")[0], torch.float32)
+    ranks = counted(trainer.world_size, "rank")
+    ranks += f" on {trainer.num_nodes} nodes" if trainer.num_nodes > 1 else ""
+    device, advice = trainer.strategy.root_device, "trainer=ddp takes all."
+    return what_runs(device, dtype, ranks, trainer.num_devices, advice)

@@ -1,3 +1,5 @@
+import argparse
+
 import hydra
 import pytest
 from omegaconf import OmegaConf
@@ -40,3 +42,16 @@ def test_missing_options_and_mistyped_commands_are_explained():
     assert "input=... and output=..." in refusal("infer checkpoint=a")
     assert "Give checkpoint=..." in refusal("infer input=a.h5 output=b.h5")
     assert "Did you mean evaluate?" in refusal("evalute")
+
+
+def test_train_reads_its_arguments_where_argparse_checks_each_help_text(monkeypatch):
+    """Python 3.14 does, and one of Hydra's texts is no string."""
+
+    def add_and_check(self, *names, add=argparse.ArgumentParser.add_argument, **options):
+        self._check_help(action := add(self, *names, **options))
+        return action
+
+    parser = argparse.ArgumentParser
+    monkeypatch.setattr(parser, "_check_help", lambda _, a: "%" in (a.help or ""), raising=False)
+    monkeypatch.setattr(parser, "add_argument", add_and_check)
+    assert "Did you mean seed?" in refusal("train sed=1")

@@ -1,4 +1,9 @@
 import hashlib
+import http.server
+import shutil
+import ssl
+import subprocess
+import threading
 
 import h5py
 import numpy as np
@@ -28,6 +33,7 @@ def test_a_missing_dataset_is_downloaded_with_progress_and_trained_on(
     server, tissue, tmp_path, monkeypatch, capsys
 ):
     folder, address = server
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setitem(public._SHA256, "snemi3d", save_cremi(folder / "snemi3d/train.h5", *tissue))
     line = f"train {TINY_RUN} data=snemi3d data.mirror={address}"
     run(line, data__root=tmp_path / "data", run_dir=tmp_path / "run")
@@ -125,3 +131,17 @@ def test_labels_of_another_shape_are_refused(tissue, tissue_file, tmp_path):
     np.save(tmp_path / "labels.npy", tissue[1][1:])
     with pytest.raises(UserError, match="@offset=z,y,x"):
         Custom(image=f"{tissue_file}:raw", labels=str(tmp_path / "labels.npy")).open_splits()
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
+def test_a_bad_certificate_is_not_taken_for_a_server_that_is_down(tmp_path):
+    key = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -keyout key"
+    command = f"openssl req -x509 {key} -subj /CN=127.0.0.1 -out certificate"
+    subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(tmp_path / "certificate", tmp_path / "key")
+    with http.server.HTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler) as httpd:
+        httpd.socket = tls.wrap_socket(httpd.socket, server_side=True)
+        threading.Thread(target=httpd.handle_request, daemon=True).start()
+        with pytest.raises(UserError, match=r"certificate is not valid \(self.signed"):
+            fetch(tmp_path, [RemoteFile("a", f"https://127.0.0.1:{httpd.server_port}/a")], None)

@@ -1,5 +1,8 @@
+import itertools
+
 import numpy as np
 import pytest
+from pytorch_lightning import Trainer
 from rig import TINY_PHANTOM, run
 
 from neuropil.datamodules.base import StackDataModule
@@ -21,14 +24,18 @@ class Vast:
         return part
 
 
-def served():
+def arrays_of(patch):
+    return {"image": patch.image, "labels": patch.labels.astype(np.int64)}
+
+
+def served(batch_size=1):
     class Data(StackDataModule):
         def open_splits(self):
             stack = Stack(Volume(Vast()), Volume(labels), VoxelSize(10, 10, 10))
             return Splits([stack], [stack])
 
     labels, data = Vast(), Data(mean=0, std=1, memory_gb=VOXELS * 17 / 1e9)
-    data.serve(PatchRequest((8, 8, 8), 1, vars), data.preprocessing, seed=0)
+    data.serve(PatchRequest((8, 8, 8), batch_size, arrays_of), data.preprocessing, seed=0)
     return data, labels
 
 
@@ -47,3 +54,18 @@ def test_a_staged_model_trains_on_tiles(tmp_path):
     line = f"train {TINY_PHANTOM} model=3c_lstm_unet {small} model.recipe.patch=[5,16,16]"
     run(f"{line} data.shape=[8,48,48] data.memory_gb=0.0002 data.workers=1", run_dir=tmp_path)
     assert (tmp_path / "scores.json").exists()
+
+
+@pytest.mark.slow
+def test_workers_share_the_tiles_and_give_the_patches_of_one_process():
+    def batches(workers):
+        data, labels = served(batch_size=3)
+        data.workers, data.trainer = workers, Trainer(accelerator="cpu", max_steps=1, logger=False)
+        data.patches.turn_length = 7  # so that some batches span two sets of tiles
+        loader = data.train_dataloader()
+        drawn = [batch["image"] for batch in itertools.islice(loader, 6)]
+        return np.stack(drawn), labels.voxels_read, loader.num_workers
+
+    (alone, read_alone, _), (shared, read, workers) = batches(0), batches(2)
+    assert (workers, read) == (2, read_alone)
+    assert (alone == shared).all()

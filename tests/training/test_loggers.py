@@ -1,10 +1,19 @@
 import json
 import struct
+from unittest import mock
 
+import pytest
 from rig import TINY_PHANTOM, start
 from wandb.proto.wandb_internal_pb2 import Record
 
-from neuropil.training.loggers import MetricsFile, read_metrics, wandb_mode
+from neuropil.artifacts.run_folder import RunFolder
+from neuropil.training.loggers import (
+    MetricsFile,
+    WandbSettings,
+    read_metrics,
+    start_wandb,
+    wandb_mode,
+)
 
 
 def wandb_records(path):
@@ -57,3 +66,19 @@ def test_a_resumed_file_drops_the_steps_that_will_be_repeated(tmp_path):
     (path := tmp_path / "metrics.csv").write_text("step,a\n1,0.5\n2,0.25\n3,0.")
     MetricsFile(path, resumed_at=1).log_metrics({"b": 4.0}, 2)
     assert read_metrics(path) == [{"step": 1, "a": 0.5}, {"step": 2, "b": 4.0}]
+
+
+def test_going_offline_is_pointed_out_only_to_one_who_asked_for_online(monkeypatch, caplog):
+    monkeypatch.setattr("wandb.login", lambda prompt, verify: False)
+    monkeypatch.delenv("WANDB_MODE")
+    assert (wandb_mode("auto"), caplog.messages) == ("offline", [])
+    assert wandb_mode("online") == "offline"
+    assert "wandb login" in caplog.text
+
+
+def test_wandb_waits_for_a_server_only_so_long(tmp_path, monkeypatch):
+    monkeypatch.setattr("wandb.init", init := mock.Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        start_wandb(WandbSettings(), RunFolder(tmp_path), {})
+    settings = init.call_args.kwargs["settings"]
+    assert (settings.init_timeout, settings.finish_timeout) == (20, 600)

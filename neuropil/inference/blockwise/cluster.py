@@ -11,16 +11,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
-import torch
-from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, wait
-from distributed.system import MEMORY_LIMIT
 
 from neuropil.errors import UserError
+from neuropil.hardware import counted
 from neuropil.inference.blockwise.engine import Engine
 from neuropil.inference.blockwise.forking import start_fork_server
+from neuropil.inference.blockwise.workers import asks_for_gpu, local_workers, slurm_options
 
-_WORKER_BYTES = 3e9
+log = logging.getLogger(__name__)
+
 _AHEAD = 2000  # tasks that the scheduler knows of at a time
 
 
@@ -34,14 +34,15 @@ class TaskFailed(Exception):
 
 
 @contextmanager
-def connect(engine: Engine) -> Iterator[Client]:
+def connect(engine: Engine, device: str = "auto") -> Iterator[Client]:
     """Yield a client of the engine's Dask cluster, and close any cluster that it started."""
     quiet = {"logging.distributed": "error", "distributed.worker.profile.enabled": False}
     with dask.config.set(quiet), ExitStack() as stack:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         cluster: Any = engine.address
         if engine.name != "dask":
-            cluster = stack.enter_context((_slurm if engine.name == "slurm" else _local)(engine))
+            start: Any = _slurm if engine.name == "slurm" else _local
+            cluster = stack.enter_context(start(engine, device))
         try:
             client = Client(cluster, timeout=min(engine.patience, 30))
         except (OSError, ValueError) as error:
@@ -51,14 +52,14 @@ def connect(engine: Engine) -> Iterator[Client]:
 
 
 @contextmanager
-def _local(engine: Engine) -> Iterator[LocalCluster]:
-    fitting = max(1, min(CPU_COUNT // engine.threads, int(MEMORY_LIMIT / _WORKER_BYTES)))
-    forked = not torch.cuda.is_available() and start_fork_server()  # CUDA does not survive a fork
+def _local(engine: Engine, device: str) -> Iterator[LocalCluster]:
+    workers = local_workers(engine, device)
+    forked = not workers.gpus and start_fork_server()  # CUDA does not survive a fork
     method = {"distributed.worker.multiprocessing-method": "forkserver" if forked else "spawn"}
     with (
         dask.config.set(method),
         LocalCluster(
-            n_workers=engine.workers or torch.cuda.device_count() or fitting,
+            n_workers=workers.count,
             threads_per_worker=1,
             memory_limit=0,  # Dask would pause a worker for memory that it cannot free
             host="127.0.0.1",
@@ -70,21 +71,15 @@ def _local(engine: Engine) -> Iterator[LocalCluster]:
         yield cluster
 
 
-def _slurm(engine: Engine) -> Any:
+def _slurm(engine: Engine, device: str = "auto") -> Any:
     try:
         from dask_jobqueue import SLURMCluster
     except ImportError:
         raise UserError("engine=slurm needs, in the clone: pip install '.[cluster]'") from None
     if not shutil.which("sbatch"):
         raise UserError("engine=slurm needs sbatch, which is not on the PATH. Try engine=local.")
-    defaults: dict[str, Any] = {
-        "cores": 1,
-        "processes": 1,
-        "job_cpu": engine.threads,
-        "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
     try:
-        cluster = SLURMCluster(**(defaults | engine.slurm))
+        cluster = SLURMCluster(**(options := slurm_options(engine, device)))
     except (ValueError, TypeError, RuntimeError) as error:
         raise UserError(f"engine.slurm: {error}") from error
     # Dask submits in the background, where a refused job would only look like a long queue.
@@ -94,6 +89,8 @@ def _slurm(engine: Engine) -> Any:
     if trial.returncode:
         cluster.close()
         raise UserError(f"SLURM refuses the job. Check engine.slurm.\n{trial.stderr.strip()}")
+    kind = "with a GPU each" if asks_for_gpu(options) else "without GPUs; device=cuda asks for them"
+    log.info("Submitting %s to SLURM, %s", counted(engine.workers or 1, "job"), kind)
     cluster.adapt(minimum_jobs=engine.workers or 1, maximum_jobs=engine.workers or 1)
     return cluster
 

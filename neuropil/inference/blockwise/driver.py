@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import shutil
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -13,11 +14,12 @@ from typing import Any
 
 import filelock
 import numpy as np
+from distributed import Client
 
 from neuropil.artifacts.checkpoints import describe, save_model
 from neuropil.artifacts.run_folder import first_change, leaves
 from neuropil.errors import UserError
-from neuropil.hardware import Precision
+from neuropil.hardware import Precision, counted
 from neuropil.inference.blockwise import tasks
 from neuropil.inference.blockwise.cluster import TaskFailed, connect, run_all
 from neuropil.inference.blockwise.engine import Engine
@@ -51,6 +53,7 @@ class Request:
     device: str
     precision: Precision
     trust: bool
+    compile: bool | str = False
 
 
 def segment_blockwise(model: Segmenter, request: Request, engine: Engine) -> None:
@@ -82,8 +85,9 @@ def segment_blockwise(model: Segmenter, request: Request, engine: Engine) -> Non
             raise UserError(f"{error}\nWhat is done is kept in {plan.folder}.") from error
         with new_zarr(output) as (draft, _):
             shutil.move(plan.volume, draft)
-        with scratch_beside(plan.folder) as scratch:  # at once, so that no half of it is resumed
-            plan.folder.rename(scratch / "done")
+    # At once, so that no half of it is resumed. Windows would refuse while its lock is open.
+    with scratch_beside(plan.folder) as scratch:
+        plan.folder.rename(scratch / "done")
 
 
 def _plan(model: Segmenter, request: Request, engine: Engine) -> tuple[Plan, dict[str, Any]]:
@@ -126,6 +130,7 @@ def _plan(model: Segmenter, request: Request, engine: Engine) -> tuple[Plan, dic
         threads=engine.threads,
         trust=request.trust,
         stamp=_digest(text.encode()),
+        compile=request.compile,
     )
     return plan, json.loads(text)
 
@@ -200,8 +205,23 @@ def _stages(plan: Plan, pyramid: ome_zarr.Pyramid, model: Segmenter) -> Iterator
         yield _Stage(f"level{level}", f"Writing level {level}", task, len(grid), grid.__getitem__)
 
 
+def _what_runs(client: Client, plan: Plan, engine: Engine) -> str:
+    count = len(client.nthreads())
+    processes = counted(engine.workers or 1, "job") if engine.name == "slurm" else None
+    processes = processes or (counted(count, "worker") if count else "workers yet to join")
+    is_local = engine.name in ("auto", "local")
+    used = (1 if ":" in plan.device else count) if is_local else sys.maxsize
+    task = partial(tasks.describe_worker, plan, processes=processes, used=used)
+    try:
+        list(run_all(client, task, [0], engine))
+    except TaskFailed as error:
+        raise UserError(f"A worker cannot load the model: {error}") from error
+    return str(dict(plan.load("describe", 0))["line"])
+
+
 def _run(stages: Iterator[_Stage], plan: Plan, engine: Engine) -> None:
-    with connect(engine) as client:
+    with connect(engine, plan.device) as client:
+        log.info("%s", _what_runs(client, plan, engine))
         for stage in stages:
             left = [n for n in range(stage.count) if not plan.result(stage.name, n).exists()]
             done = stage.count - len(left)

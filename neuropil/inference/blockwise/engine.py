@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 Lengths = tuple[PositiveInt, PositiveInt, PositiveInt]
 
+_GPU_BYTES = 32  # a voxel, for a model that may keep a whole image there. The fast FFN keeps 22
+
 
 @dataclass(frozen=True)
 class Engine:
@@ -33,17 +35,27 @@ class Engine:
         if (self.name == "dask") != bool(self.address):
             raise UserError("engine=dask and engine.address=tcp://HOST:PORT go together.")
 
-    def cuts(self, model: "Segmenter", region: Box, masked: bool) -> bool:
-        """Tell whether to segment the region block by block, rather than in memory."""
+    def cuts(
+        self, model: "Segmenter", region: Box, masked: bool, gpu_bytes: int | None = None
+    ) -> bool:
+        """Tell whether to segment the region block by block, rather than in memory.
+
+        `gpu_bytes` is the free memory of the GPU that would do it, if there is one.
+        """
         if self.name != "auto":
             return self.name != "memory"
         if masked or self.block or self.workers:
             return True
-        from neuropil.models.protocols import streams  # checking the options needs no PyTorch
+        from neuropil.models.protocols import GivesAffinities, streams, supports  # needs PyTorch
 
         voxels = np.prod(region.shape, dtype=float)
         needed = voxels * (16 + 160 / model.preprocessing.downscale**2)  # bytes, as the U-Net takes
-        if streams(model) or needed < 1e9:
+        if streams(model):
+            return False
+        on_gpu = voxels * _GPU_BYTES / model.preprocessing.downscale**2
+        if gpu_bytes is not None and on_gpu > gpu_bytes and not supports(model, GivesAffinities):
+            return True
+        if needed < 1e9:
             return False
         from distributed.system import MEMORY_LIMIT  # it knows of a job's or container's limit
 

@@ -64,6 +64,7 @@ class Plan:
     trust: bool
     stamp: str
     """Tells this run from others in the same folder, for workers that outlive one."""
+    compile: bool | str = False
 
     @property
     def model(self) -> Path:

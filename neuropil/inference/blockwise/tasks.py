@@ -1,5 +1,6 @@
 """What workers do. Each task reads and writes files alone, and may be repeated at any time."""
 
+import hashlib
 import os
 import tempfile
 from functools import cache, lru_cache
@@ -11,15 +12,18 @@ import numpy as np
 import torch
 
 from neuropil.artifacts.checkpoints import load_model
-from neuropil.hardware import choose_device
+from neuropil.hardware import choose_device, explaining_full_memory, what_runs
 from neuropil.inference.blockwise.gathering import Gathering
 from neuropil.inference.blockwise.joining import Arrays, joining_for
 from neuropil.inference.blockwise.plan import Grid, Plan
 from neuropil.models.segmenter import Segmenter
+from neuropil.networks.compiling import compile_networks, explaining_failed_compiling
 from neuropil.volumes import Box, Shape, Volume, open_volume
 from neuropil.volumes.atomic import atomic
 from neuropil.volumes.formats.ome_zarr import open_level
 from neuropil.volumes.placing import box_in_mask
+
+_MOST_SHARERS = 64
 
 
 @lru_cache(1)
@@ -30,7 +34,16 @@ def _model(plan: Plan) -> Segmenter:
         device = torch.device("cuda", claim_gpu(torch.cuda.device_count())[0])
     model = load_model(plan.model, plan.trust).to(device)
     model.precision = plan.precision
+    compile_networks(model, plan.compile)
     return model
+
+
+def describe_worker(plan: Plan, _: int, processes: str, used: int) -> None:
+    """Store the line with which a run starts, as only a worker knows its device."""
+    model = _model(plan)
+    advice = "Name no single one in device, and give each a worker."
+    line = what_runs(model.device, model.predicting_dtype, processes, used, advice)
+    _save(plan, "describe", 0, {"line": np.array(line)})
 
 
 @lru_cache(2)
@@ -43,16 +56,18 @@ def _opened(_: Plan, source: str) -> Volume:
 def claim_gpu(count: int) -> tuple[int, filelock.BaseFileLock | None]:
     """Lock one of `count` GPUs for the life of this process, and return its index and the lock.
 
-    If other workers of this host hold them all, one is shared, and the lock is None.
+    Each GPU has a series of locks, so the workers of a host spread evenly over them. If none can
+    be had, the lock is None.
     """
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "all").replace("/", "")
-    for index in range(count):
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "all")
+    visible = hashlib.sha256(visible.encode()).hexdigest()[:8]  # it may list many long UUIDs
+    for index in range(count * _MOST_SHARERS):
         path = Path(tempfile.gettempdir()) / f"neuropil-gpu-{visible}-{index}.lock"
         try:
             (lock := filelock.FileLock(path, mode=0o666)).acquire(blocking=False)
         except OSError:  # also filelock's Timeout
             continue
-        return index, lock
+        return index % count, lock
     return os.getpid() % count, None
 
 
@@ -73,7 +88,8 @@ def segment(plan: Plan, number: int) -> None:
     block = model.read_block(image, model.preprocessing.file_box(outer) & image.box)
     if (padding := block.core_padding) is not None and padding.all():
         return _save(plan, "segment", number, {})
-    with model.predicting():
+    remedy = "Give fewer engine.workers, or start anew with a smaller engine.block."
+    with explaining_full_memory(remedy), explaining_failed_compiling(), model.predicting():
         arrays = joining_for(model, plan.overlap).segment(block, own.relative_to(outer))
     return _save(plan, "segment", number, {**arrays, "padded": np.array(padding is not None)})
 

@@ -1,14 +1,18 @@
 """Growing one object from a seed (section 3.2)."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 
 from neuropil.models.ffn.canvas import Canvas, apply_split_bias
 from neuropil.models.ffn.movement import FieldOfView, MoveQueue, face_maxima
 from neuropil.models.ffn.settings import FloodSettings, logit
 from neuropil.volumes import Box, Shape
+
+log = logging.getLogger(__name__)
 
 Predict = Callable[[Sequence[Box], np.ndarray], np.ndarray]
 """Maps a batch of fields of view and their mask logits (batch, z, y, x) to updated logits."""
@@ -58,11 +62,25 @@ class FloodContext:
             return
         masks = np.stack([old for *_, old in steps])
         masks[np.isnan(masks)] = logit(self.pad_value)
-        predicted = self.predict([box for _, _, box, _ in steps], masks)
+        predicted = self._in_batches([box for _, _, box, _ in steps], masks)
         for (flood, position, box, old), new in zip(steps, predicted, strict=True):
             flood.update(position, old, new)
             self.call_map[box.slices] += 1
         self.calls += len(steps)
+
+    def _in_batches(self, boxes: Sequence[Box], masks: np.ndarray) -> np.ndarray:
+        """If the GPU runs out of memory, halve `batch` for good."""
+        try:
+            if len(boxes) <= self.batch:
+                return self.predict(boxes, masks)
+        except torch.OutOfMemoryError:
+            if len(boxes) == 1:
+                raise
+            self.batch = len(boxes) // 2
+            log.warning("The GPU has run out of memory. Going on in batches of %d.", self.batch)
+        size = self.batch
+        parts = [slice(first, first + size) for first in range(0, len(boxes), size)]
+        return np.concatenate([self._in_batches(boxes[part], masks[part]) for part in parts])
 
     def _is_settled(self, logits: np.ndarray) -> bool:
         """Tell whether so few voxels are unwritten or uncertain that the call can be skipped."""

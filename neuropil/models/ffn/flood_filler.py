@@ -10,6 +10,7 @@ import numpy as np
 
 from neuropil.decoding.filling import nearest_segments
 from neuropil.errors import UserError
+from neuropil.gpus import free_memory
 from neuropil.hardware import autocast
 from neuropil.models.ffn.consensus import consensus
 from neuropil.models.ffn.flood import FloodContext, Predict
@@ -25,6 +26,7 @@ from neuropil.volumes.geometry import as_shape
 log = logging.getLogger(__name__)
 
 _GPU_BATCH = 32
+_FIELD_BYTES = 1024  # for each voxel of a field of view: eight float32 layers of 32 maps
 
 
 class FloodFiller(Segmenter):
@@ -81,6 +83,8 @@ class FloodFiller(Segmenter):
                 replace(settings, min_voxels=1),
             )
         batch = settings.batch or (self.cpu_batch if self.device.type == "cpu" else _GPU_BATCH)
+        if not settings.batch and (free := free_memory(self.device)) is not None:
+            batch = int(np.clip(free // (_FIELD_BYTES * np.prod(self.view.size)), 1, batch))
         return FloodContext(
             predict,
             outer.shape,

@@ -74,7 +74,7 @@ def _run_batched(context: FloodContext, trials: Iterator[Iterator[Flood]]) -> No
     """Run trials in batches. Each yields a flood, and is resumed once that flood has ended."""
     running: dict[Iterator[Flood], Flood | None] = {}
     while True:
-        running |= dict.fromkeys(itertools.islice(trials, context.batch - len(running)))
+        running |= dict.fromkeys(itertools.islice(trials, max(context.batch - len(running), 0)))
         if not running:
             return
         for trial, flood in list(running.items()):

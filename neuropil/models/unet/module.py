@@ -14,13 +14,14 @@ from neuropil.datamodules.sampling import Example, PatchRequest
 from neuropil.datamodules.stacks import Patch
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.errors import UserError
+from neuropil.gpus import free_memory
 from neuropil.losses.affinity import affinity_targets
 from neuropil.models.dense import DenseModel, DenseRecipe, DenseSettings, ExportSpec
 from neuropil.models.recipe import NetworkChoice
 from neuropil.models.segmenter import Block
 from neuropil.networks.any_shape import build_network, run_padded
 from neuropil.networks.residual_unet import ResidualUNet
-from neuropil.networks.tiling import predict_tiled
+from neuropil.networks.tiling import fitting_tile, predict_tiled
 from neuropil.networks.tta import average_over_views
 from neuropil.volumes import Shape
 
@@ -106,6 +107,10 @@ class AffinityUNet(DenseModel):
         tile = self.settings.tile or (
             (128, 128, 128) if self.architecture.isotropic else (32, 320, 320)
         )
+        if not self.settings.tile and (free := free_memory(self.device)) is not None:
+            # Several float32 maps of the first level are alive at once, and so are the outputs.
+            maps = 6 * self.architecture.widths[0] + 3 * len(self.offsets)
+            tile = fitting_tile(tile, self.context, self.multiple, free / (4 * maps))
 
         own = isinstance(self.network, ResidualUNet)
         once = partial(self._predict, self.network.fused() if own else self.network)  # type: ignore[operator]

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from rig import rand_error, same_partition
@@ -243,3 +244,18 @@ def test_a_flood_moves_along_a_face_although_the_padding_scores_higher():
         context.predict, context.shape, Box((3, 4, 4), (4, 5, 36)), VIEW, 0.05, context.settings
     )
     assert segment_all(context, [(3, 4, 4)]).labels[context.core.slices].all()
+
+
+def test_a_batch_that_does_not_fit_in_memory_is_halved_and_gives_the_same_labels():
+    def cramped(boxes, masks):
+        if len(boxes) > 2:
+            raise torch.OutOfMemoryError
+        return oracle(truth)(boxes, masks)
+
+    truth = rods(*[10] * 8)
+    seeds = [(6, 6, x) for x in range(9, 84, 10)]
+    context = context_of(truth, cramped, batch=8)
+    assert (
+        segment_all(context, seeds).labels == segment_all(context_of(truth), seeds).labels
+    ).all()
+    assert context.batch == 2
