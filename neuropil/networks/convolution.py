@@ -10,10 +10,13 @@ from torch.nn import functional
 _SMALL = 20480  # PyTorch's limit on batch x channels x z x y
 
 
-def _needs_float32(input: Tensor, dilation: tuple[int, ...]) -> bool:
-    """In bfloat16, oneDNN reads stray memory for the gradient of a dilated filter."""
+def _needs_float32(input: Tensor, dilation: tuple[int, ...], depth: int = 1) -> bool:
+    """In bfloat16, oneDNN reads stray memory for the gradients of some filters.
+
+    Those are dilated ones, and those whose `depth` exceeds that of an input of several sections.
+    """
     training = torch.is_grad_enabled() and torch.is_autocast_enabled("cpu")
-    return training and input.is_cpu and max(dilation) > 1
+    return training and input.is_cpu and (max(dilation) > 1 or 1 < input.shape[2] < depth)
 
 
 class Conv2d(nn.Conv2d):
@@ -31,12 +34,12 @@ class Conv3d(nn.Conv3d):
     """An `nn.Conv3d` that uses oneDNN for small inputs too.
 
     On a CPU, PyTorch gives a single small float32 input to a kernel that is many times slower.
-    There, a dilated filter is also trained in float32.
+    There, a filter that is dilated, or deeper than its input, is also trained in float32.
     """
 
     def forward(self, input: Tensor, dilation: tuple[int, ...] | None = None) -> Tensor:
         """Convolve (batch, channel, z, y, x). With zero padding, `dilation` may be overridden."""
-        if _needs_float32(input, dilation or self.dilation):
+        if _needs_float32(input, dilation or self.dilation, self.kernel_size[0]):
             with torch.autocast("cpu", enabled=False):
                 return self.forward(input.float(), dilation).to(input.dtype)
         if self.padding_mode != "zeros":

@@ -30,3 +30,14 @@ def test_a_dilated_filter_gets_its_true_gradient_in_bfloat16(axes):
         result = layer(x).float()
     (gradient,) = torch.autograd.grad(result.square().sum(), layer.weight)
     assert torch.allclose(gradient, expected, rtol=1e-4, atol=1e-2)
+
+
+def test_two_sections_give_the_right_gradient_in_bfloat16():
+    layer, x = Conv3d(24, 24, 3, padding=1), torch.randn(2, 24, 2, 8, 8)
+    (expected,) = torch.autograd.grad(layer(x).square().mean(), layer.weight)
+    with torch.autocast("cpu", torch.bfloat16):
+        loss = layer(x).float().square().mean()
+    for size in range(8, 18):  # so that stray memory holds NaN
+        torch.full((2**size,), torch.nan)
+    (found,) = torch.autograd.grad(loss, layer.weight)
+    assert (found - expected).norm() < 0.05 * expected.norm()
