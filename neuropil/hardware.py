@@ -122,3 +122,14 @@ def in_threads(function: Callable[..., T], *columns: Sequence[Any] | np.ndarray)
         return list(map(function, *columns))
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, *columns))
+
+
+def to_host(*tensors: torch.Tensor) -> list[np.ndarray]:
+    """Copy tensors of any types from one device in one transfer, so that the host waits once."""
+    if tensors[0].is_cpu:
+        return [each.detach().numpy() for each in tensors]
+    # The widest types go first, which keeps each array aligned.
+    order = sorted(range(len(tensors)), key=lambda index: -tensors[index].element_size())
+    parts = [tensors[index].detach().contiguous().view(-1).view(torch.uint8) for index in order]
+    copied = dict(zip(order, torch.cat(parts).cpu().split(list(map(len, parts))), strict=True))
+    return [copied[i].view(each.dtype).view(each.shape).numpy() for i, each in enumerate(tensors)]

@@ -1,9 +1,12 @@
 """Soft intersection over union, with Hungarian matching (Gonda et al. 2021, section 2.5)."""
 
+import numpy as np
 import scipy  # which imports scipy.optimize only when it is used
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from neuropil.hardware import to_host
 
 
 def soft_iou_costs(masks: Tensor, truth: Tensor) -> Tensor:
@@ -36,11 +39,15 @@ def matched_soft_iou(
     truth = truth.flatten(2) * weights
     with torch.autocast(logits.device.type, enabled=False):
         costs = soft_iou_costs(logits.sigmoid() * weights, truth)
-    targets, paired = torch.zeros_like(logits), torch.zeros_like(costs)
-    for index, table in enumerate(costs.detach().nan_to_num().cpu()):
-        present = truth[index].any(dim=1).nonzero()[:, 0].cpu()
+    tables, has_voxels = to_host(costs.nan_to_num(), truth.any(dim=2))
+    matches = np.zeros(tables.shape, np.float32)
+    for table, present, matched in zip(
+        tables, map(np.flatnonzero, has_voxels), matches, strict=True
+    ):
         slots, columns = scipy.optimize.linear_sum_assignment(table[:, present])
-        paired[index, slots, present[columns]] = 1
-        targets[index, slots] = truth[index, present[columns]]
+        matched[slots, present[columns]] = 1
+    paired = torch.from_numpy(matches).to(logits.device)
+    with torch.autocast(logits.device.type, enabled=False):
+        targets = paired @ truth  # each slot's true mask, or none
     errors = functional.binary_cross_entropy_with_logits(logits, targets, weights)
     return (costs * paired).sum() / paired.sum().clamp(min=1) + cross_entropy * errors

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skimage.measure import label
 
-from neuropil.losses.malis import malis_loss, malis_weights
+from neuropil.losses.malis import _falling_order, malis_loss, malis_weights
 
 SHAPE = (2, 3, 3)
 
@@ -72,3 +72,9 @@ def test_unknown_voxels_are_in_no_pair():
     labels, mask = np.ones(SHAPE, np.int64), np.indices(SHAPE)[0] == 0
     affinities = np.random.default_rng(0).random((3, *SHAPE))
     assert malis_weights(affinities, labels, mask).sum(axis=(1, 2, 3, 4)).tolist() == [36, 0]
+
+
+@given(st.lists(st.sampled_from([-1, -0.0, 0, 1e-30, 0.25, 0.5, 1, 2]), max_size=30))
+def test_edges_are_sorted_as_a_stable_sort_does(values):
+    values = np.array(values, np.float32)
+    assert (_falling_order(values) == np.argsort(-values, kind="stable")).all()

@@ -47,9 +47,12 @@ class Episode:
         self.box: Box | None = view.at(next(self._positions))
 
     def field(self) -> dict[str, Tensor]:
-        """Crop the example to the current field of view, and add the logits there as `mask`."""
+        """Crop the example to the current field of view, and add the logits there as `mask`.
+
+        Those stay on the CPU, so that a whole batch of them is uploaded at once.
+        """
         assert self.box
-        mask = torch.from_numpy(self.canvas[self.box.slices]).to(self.example["image"].device)
+        mask = torch.from_numpy(self.canvas[self.box.slices])
         return {name: part[self.box.slices] for name, part in self.example.items()} | {"mask": mask}
 
     def move_on(self, logits: np.ndarray) -> None:

@@ -118,7 +118,7 @@ class FFN(FloodFiller):
                     example, self.view, policy, self.pad_value, self.settings
                 )
         fields = default_collate([episode.field() for episode in self.episodes.values()])
-        logits = self.network(fields["image"], fields["mask"])
+        logits = self.network(fields["image"], fields["mask"].to(self.device))
         for episode, new in zip(self.episodes.values(), logits.detach().cpu().numpy(), strict=True):
             episode.move_on(new)
         targets = torch.where(fields["inside"], 1 - _SOFTNESS, _SOFTNESS)
