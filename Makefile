@@ -5,7 +5,7 @@ DEMO := runs/demo
 # Modules are compiled when first imported. Without that cache, each new process takes 20 s to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick pytest lint setup browser
+.PHONY: demo test quick pytest lint setup browser installs
 
 demo: setup
 	$(BIN)/neuropil train experiment=demo run_dir=$(DEMO) overwrite=true
@@ -32,6 +32,12 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Outside of CI, as it downloads several builds of PyTorch: the lowest and the newest releases.
+installs:
+	$(PYTHON) -m venv .venv/installs
+	.venv/installs/bin/pip install --quiet uv
+	.venv/installs/bin/python tests/installs.py $(ONLY)
 
 setup: .venv/.installed
 

@@ -16,6 +16,7 @@ class _Lines(tqdm):
     """Logs a whole line where a bar would be redrawn, and so never writes a control character."""
 
     monitor_interval = 0
+    last_print_t: float
 
     def clear(self, nolock: bool = False) -> None:
         """Do nothing, since there is no bar to make room for a message."""

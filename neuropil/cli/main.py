@@ -20,6 +20,7 @@ COMMANDS = {
     "curves": "plot the precision and recall of several runs",
     "export": "write a checkpoint's network as ONNX",
     "import-ffn": "convert a checkpoint of google/ffn",
+    "doctor": "check this installation and its device, for a bug report",
     "phantom": "generate synthetic tissue with exact labels",
 }
 

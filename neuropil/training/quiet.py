@@ -11,6 +11,7 @@ _WARNINGS = (
     "LeafSpec",  # Lightning uses a deprecated part of PyTorch
     "in eval mode",  # as an earlier stage should be
     "called before the ``update``",  # ranks may outnumber the validation stacks
+    "have no logger configured",  # `neuropil doctor` keeps its losses to itself
     "Grad strides",  # DDP copies gradients of another layout
     "`srun` command is available",  # neuropil starts its ranks without it
     "available but not used",  # the run's first line says why

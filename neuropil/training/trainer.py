@@ -20,7 +20,7 @@ from neuropil.training.activations import UnitHealth
 from neuropil.training.callbacks import LastCheckpoint, Progress, TimeLimit
 from neuropil.training.slurm import SlurmStep, in_slurm_job
 
-_LIGHTNING_PRECISION = {
+LIGHTNING_PRECISION = {
     torch.float32: "32-true",
     torch.bfloat16: "bf16-mixed",
     torch.float16: "16-mixed",
@@ -51,7 +51,7 @@ def build_trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trai
     if options["accelerator"] == "auto":  # Lightning would also take MPS, or a GPU without kernels
         options["accelerator"] = device.type
     if options["precision"] == "auto":
-        options["precision"] = _LIGHTNING_PRECISION[choose_dtype("auto", device)]
+        options["precision"] = LIGHTNING_PRECISION[choose_dtype("auto", device)]
     plugins = options.get("plugins") or []
     plugins = plugins if isinstance(plugins, list) else [plugins]
     slurm = None

@@ -1,6 +1,6 @@
 """A process that has imported all that a worker needs, and from which local workers are forked.
 
-Importing takes ten seconds. This way it happens once, and can begin before the driver's own.
+Importing takes several seconds. This way it happens once, and can begin before the driver's own.
 """
 
 import os
