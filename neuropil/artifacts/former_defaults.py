@@ -35,6 +35,21 @@ _CHANGES: dict[str, dict[str, tuple[Any, Any]]] = {
         "recipe.own_moves": (False, True),
         "recipe.stray_share": (0.0, 0.25),
     },
+    "HypergraphTracer": {
+        "settings.variant": ("propagate", "hgraph3d"),
+        "settings.zeta": (0.7, 0.8),
+        "settings.candidates": (None, 4),
+        "settings.weights": ("appearance", "affinity"),
+        "settings.ridges": (None, 2.0),
+        "settings.neighbours": (5, 4),
+        "settings.seed_threshold": (0.75, 0.85),
+        "settings.faint": (None, 0.3),
+        "settings.levels": ([], [0.75]),
+        "settings.skip": (0, 0.5),
+        "settings.cue_weight": (100, 50),
+        "settings.begin_below": (0.2, 0.25),
+        "settings.join": (None, "auto"),
+    },
 }
 """For a class of model, each option's former default and its present one."""
 

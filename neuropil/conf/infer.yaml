@@ -38,4 +38,5 @@ overwrite: false
 # CConvLSTM:
 #   seeds=labels.h5  seed_section=0  clip=4  outlines=masks
 # Hypergraph:
-#   seeds=labels.h5|points.csv  seeding=profiles|unlike  variant=propagate|hgraph3d  refine=3  uncertainty=map.h5
+#   seeds=labels.h5|points.csv  seeding=profiles|unlike  variant=hgraph3d|propagate  join=0.7  refine=3
+#   uncertainty=map.h5  seed_gain=map.h5  corrections=points.csv

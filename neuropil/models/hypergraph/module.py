@@ -1,24 +1,32 @@
 """Hypergraph tracing as a model. It has no weights of its own; its cues are its earlier stage."""
 
-from dataclasses import dataclass
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from neuropil.annotations.tables import is_table
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
-from neuropil.errors import UserError
+from neuropil.decoding.decoders import search_threshold
 from neuropil.models.dense import DenseModel
-from neuropil.models.hypergraph.seeding import first_profiles, unlike_superpixels
+from neuropil.models.hypergraph.corrections import corrected, read_ids
+from neuropil.models.hypergraph.guidance import SeedGain
+from neuropil.models.hypergraph.ridges import ridge_cues
+from neuropil.models.hypergraph.seeding import point_seeds, profile_seeds, unlike_seeds
 from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Seeds, Tracer
 from neuropil.models.recipe import Recipe
 from neuropil.models.seeds import given_points, given_seeds
-from neuropil.models.segmenter import Block, Segmentation, Segmenter
+from neuropil.models.segmenter import Block, ScoreFn, Segmentation, Segmenter
 from neuropil.volumes import Shape
 from neuropil.volumes.graph import numbered
 
-_SUPERPIXELS_PER_TARGET = 8
+log = logging.getLogger(__name__)
+
+_SUGGESTIONS = 10
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class HypergraphTracer(Segmenter):
 
     config_name = "hypergraph"
     learns = takes_loss = False
-    maps = ("uncertainty",)
+    maps = ("uncertainty", "seed_gain")
     settings: TracingSettings
     earlier: DenseModel | None
 
@@ -62,70 +70,92 @@ class HypergraphTracer(Segmenter):
     @property
     def _seeds_profiles(self) -> bool:
         settings = self.settings
-        return bool(self.earlier) and settings.seeding == "profiles" and not settings.targets
+        has_cues = bool(self.earlier or settings.ridges)
+        return has_cues and settings.seeding == "profiles" and not settings.targets
+
+    @property
+    def _joins(self) -> bool:
+        """Only objects that were started automatically join. A user's targets stay apart."""
+        return self.settings.join is not None and self._seeds_profiles and not self.settings.seeds
 
     def patch_request(self) -> PatchRequest:
         raise NotImplementedError("There is nothing to learn.")
 
     def tracer(self, block: Block) -> Tracer:
-        """Build the hypergraph of the block's core, with the earlier stage's cues if any."""
-        cues = self.earlier.affinities(block) if self.earlier else None
-        return Tracer(block.image[block.core.slices], cues, self.settings)
+        """Build the hypergraph of the block's core, with the earlier stage's cues or ridges."""
+        image, cues = block.image[block.core.slices], None
+        if self.earlier:
+            cues = self.earlier.affinities(block)
+        elif self.settings.ridges:
+            cues = ridge_cues(image, self.settings.ridges).without(block.core_padding)
+        return Tracer(image, cues, self.settings)
 
     def segment_block(self, block: Block) -> Segmentation:
-        source = self.settings.seeds
-        if not source:
+        given = self.settings.seeds
+        tracer, ids, seeds = self._given_seeds(given, block) if given else self._own_seeds(block)
+        known, nodes = tracer.node_seeds(seeds), tracer.superpixels
+        labels, entropy = tracer.label_nodes(known)
+        gain = SeedGain.of(tracer, labels, entropy, seeded=known.sum(axis=1) > 0)
+        if given and len(points := gain.points(nodes, _SUGGESTIONS)):
+            points = (points + block.core.start + block.origin) * self.preprocessing.factors
+            log.info("One more seed would help most at these [z,y,x]: %s", points.tolist())
+        if self._joins:
+            of_cues = self.earlier.settings.thresholds.get("quantile", 0) if self.earlier else 0
+            labels = tracer.contacts.joined(labels, self.settings.join_threshold(of_cues))
+            seeds = {}  # their targets have been numbered anew
+        maps = {"uncertainty": entropy, "seed_gain": gain.values}
+        return Segmentation(
+            ids.astype(np.uint64)[tracer.paint(labels, seeds)],
+            {name: values.astype(np.float32)[nodes.ids] for name, values in maps.items()},
+        )
+
+    def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
+        """Tune the affinity above which traced objects join, since it depends on the cues."""
+        if not self._joins:
+            return
+        traced = [
+            (tracer, tracer.label_nodes(tracer.node_seeds(seeds))[0])
+            for tracer, _, seeds in map(self._own_seeds, blocks)
+        ]
+
+        def error(join: float) -> float:
+            joined = [each.paint(each.contacts.joined(labels, join), {}) for each, labels in traced]
+            return judge([labels.astype(np.uint64) for labels in joined])
+
+        self.settings = replace(self.settings, join=search_threshold(error, "quantile")[0])
+        log.info("Tuned: join %g", self.settings.join)
+
+    def _own_seeds(self, block: Block) -> tuple[Tracer, np.ndarray, Seeds]:
+        """The block's hypergraph, the id of each target, and seeds found in the image."""
+        tracer = self.tracer(block)
+        ids, seeds = profile_seeds(tracer) if self._seeds_profiles else unlike_seeds(tracer)
+        if (padding := block.core_padding) is not None:
+            seeds = {z: np.where(padding[z], -1, targets) for z, targets in seeds.items()}
+        return tracer, ids, seeds
+
+    def _given_seeds(self, source: str, block: Block) -> tuple[Tracer, np.ndarray, Seeds]:
+        """The same with the user's seeds. Files are read first, so that a mistake shows early."""
+        if corrections := self.settings.corrections:
+            named, places = read_ids(Path(corrections)), self._points(corrections, block)
+        if is_table(source):
+            points = self._points(source, block)
             tracer = self.tracer(block)
-            ids, seeds = _profile_seeds(tracer) if self._seeds_profiles else _unlike_seeds(tracer)
-            if (padding := block.core_padding) is not None:
-                seeds = {z: np.where(padding[z], -1, targets) for z, targets in seeds.items()}
-        elif is_table(source):
-            points = given_points(source, block, self.preprocessing.factors) - block.core.start
-            tracer = self.tracer(block)
-            ids, seeds = _point_seeds(tracer, points)
+            ids, seeds = point_seeds(tracer, points)
         else:
             ids, seeds = self._section_seeds(source, block)
             tracer = self.tracer(block)
-        targets, entropy = tracer.trace(seeds)
-        return Segmentation(ids.astype(np.uint64)[targets], {"uncertainty": entropy})
+        if corrections:
+            ids = ids.astype(np.uint64)
+            ids = np.append(ids, np.setdiff1d(named, ids))
+            targets = (named[:, None] == ids).argmax(axis=1)
+            seeds = corrected(seeds, tracer.superpixels, places, targets)
+        return tracer, ids, seeds
+
+    def _points(self, source: str, block: Block) -> np.ndarray:
+        return given_points(source, block, self.preprocessing.factors) - block.core.start
 
     def _section_seeds(self, source: str, block: Block) -> tuple[np.ndarray, Seeds]:
         depth, downscale = block.core.shape[0], self.preprocessing.downscale
         z, labels = given_seeds(source, self.settings.seed_section, block, depth, downscale)
         ids, targets = numbered(labels)
         return ids, {z: targets}
-
-
-def _profile_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:
-    assert tracer.cues
-    chosen = first_profiles(tracer.profiles, tracer.cues.values[0], tracer.settings.begin_below)
-    return _as_seeds(chosen, tracer.profiles.ids)
-
-
-def _unlike_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:
-    nodes = tracer.superpixels
-    count = tracer.settings.targets or -(-nodes.starts[1] // _SUPERPIXELS_PER_TARGET)
-    return _as_seeds(unlike_superpixels(nodes, tracer.appearance, count), nodes.ids[:1])
-
-
-def _as_seeds(chosen: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, Seeds]:
-    targets = np.full(pieces.max() + 1, -1)
-    targets[chosen] = np.arange(len(chosen)) + 1
-    return np.arange(len(chosen) + 1), dict(enumerate(targets[pieces]))
-
-
-def _point_seeds(tracer: Tracer, points: np.ndarray) -> tuple[np.ndarray, Seeds]:
-    """A point marks its profile. In the first section that has one, all else is background."""
-    profiles, nodes, first = tracer.profiles.ids, tracer.superpixels.ids, points[:, 0].min()
-    seeds = {
-        z: np.full(nodes[z].shape, 0 if z == first else -1) for z in set(points[:, 0].tolist())
-    }
-    marks = np.bincount(profiles[*points.T])
-    for target, (z, y, x) in enumerate(points.tolist(), start=1):
-        profile = profiles[z, y, x]  # one with several points is left to diffusion to share out
-        seeds[z][profiles[z] == profile] = target if marks[profile] == 1 else -1
-    for target, (z, y, x) in enumerate(points.tolist(), start=1):
-        if (other := seeds[z][y, x]) not in (-1, target):
-            raise UserError(f"Points {other} and {target} lie in one superpixel. Move or drop one.")
-        seeds[z][nodes[z] == nodes[z, y, x]] = target
-    return np.arange(len(points) + 1), seeds

@@ -1,14 +1,61 @@
-"""Automatic seeds: the paper's superpixels, or the profiles in which objects begin."""
+"""Seeds: at a user's points, in the profiles where objects begin, or the paper's superpixels."""
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from neuropil.decoding.diffusion import graph_links
+from neuropil.errors import UserError
 from neuropil.models.hypergraph.appearance import Appearance
 from neuropil.models.hypergraph.superpixels import SectionPartition
+from neuropil.models.hypergraph.tracing import Seeds, Tracer
 
 _STEPS = 300
+_SUPERPIXELS_PER_TARGET = 8
+_MAY_BELONG = 0.6  # the affinity above which a point's neighbours are not taken for background
+
+
+def profile_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:
+    """Seed each profile in which an object begins, and return the targets' ids and the seeds."""
+    assert tracer.cues
+    chosen = first_profiles(tracer.profiles, tracer.cues.values[0], tracer.settings.begin_below)
+    return _as_seeds(chosen, tracer.profiles.ids)
+
+
+def unlike_seeds(tracer: Tracer) -> tuple[np.ndarray, Seeds]:
+    """Seed as the paper does, and return the targets' ids and the seeds."""
+    nodes = tracer.superpixels
+    count = tracer.settings.targets or -(-nodes.starts[1] // _SUPERPIXELS_PER_TARGET)
+    return _as_seeds(unlike_superpixels(nodes, tracer.appearance, count), nodes.ids[:1])
+
+
+def _as_seeds(chosen: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, Seeds]:
+    targets = np.full(pieces.max() + 1, -1)
+    targets[chosen] = np.arange(len(chosen)) + 1
+    return np.arange(len(chosen) + 1), dict(enumerate(targets[pieces]))
+
+
+def point_seeds(tracer: Tracer, points: np.ndarray) -> tuple[np.ndarray, Seeds]:
+    """Seed the profile of each of the (point, 3) voxels, and return the targets' ids and the seeds.
+
+    In the first section that has a point, all else is background.
+    """
+    profiles, nodes, first = tracer.profiles.ids, tracer.superpixels.ids, points[:, 0].min()
+    seeds = {
+        z: np.full(nodes[z].shape, 0 if z == first else -1) for z in set(points[:, 0].tolist())
+    }
+    if tracer.by_affinity:  # a profile may be only a part of its object
+        coarse = tracer.contacts.profiles(_MAY_BELONG)
+        seeds[first][np.isin(coarse, coarse[nodes[*points.T]])[nodes[first]]] = -1
+    marks = np.bincount(profiles[*points.T])
+    for target, (z, y, x) in enumerate(points.tolist(), start=1):
+        profile = profiles[z, y, x]  # one with several points is left to diffusion to share out
+        seeds[z][profiles[z] == profile] = target if marks[profile] == 1 else -1
+    for target, (z, y, x) in enumerate(points.tolist(), start=1):
+        if (other := seeds[z][y, x]) not in (-1, target):
+            raise UserError(f"Points {other} and {target} lie in one superpixel. Move or drop one.")
+        seeds[z][nodes[z] == nodes[z, y, x]] = target
+    return np.arange(len(points) + 1), seeds
 
 
 def first_profiles(profiles: SectionPartition, across: np.ndarray, least: float) -> np.ndarray:

@@ -6,13 +6,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from neuropil.decoding.diffusion import graph_links
+from neuropil.decoding.affinities import NEAREST, Affinities
+from neuropil.decoding.diffusion import Diffusion, graph_links
 from neuropil.models.hypergraph.appearance import Appearance, histograms
+from neuropil.models.hypergraph.contacts import Contacts
 from neuropil.models.hypergraph.contours import closed_path, refine_section
 from neuropil.models.hypergraph.graph_cut import expand_labels
-from neuropil.models.hypergraph.hyperedges import Hyperedges, nearest_neighbours, top_down
+from neuropil.models.hypergraph.hyperedges import (
+    Hyperedges,
+    nearest_neighbours,
+    profile_paths,
+    strongest_contacts,
+    top_down,
+)
+from neuropil.models.hypergraph.pruned import PrunedDiffusion
 from neuropil.models.hypergraph.seeding import first_profiles, least_similar
 from neuropil.models.hypergraph.superpixels import SectionPartition
+from neuropil.volumes import VoxelSize
 
 rngs = st.integers(0, 1000).map(np.random.default_rng)
 
@@ -60,6 +70,57 @@ def test_a_chain_is_the_shortest_path_and_not_the_greedy_one():
     found = groups(top_down(pieces, pieces, np.ones((3, 1, 5)), 2))
     assert found[0, 1] == pytest.approx(3 / 5)
     assert found[0, 2, 6] == pytest.approx(2 / 5)
+
+
+def contacts_of(ids, across, beside):
+    """Of (z, x) superpixels without membranes, with affinities along z and x."""
+    pieces = SectionPartition.of(np.array(ids)[:, None])
+    values = np.zeros((3, *pieces.ids.shape), np.float32)
+    values[0, :, 0], values[2, :, 0] = across, beside
+    cues = Affinities(values, NEAREST, VoxelSize(30, 6, 6))
+    return Contacts.of(pieces, cues, np.zeros(pieces.ids.shape, np.float32))
+
+
+def test_a_weak_neighbour_adds_only_a_weak_hyperedge():
+    links = graph_links(4, np.array([[0, 1], [0, 2], [0, 3]]), np.array([5.0, 9, 0.01]))
+    edges = strongest_contacts(links, 3)
+    found = groups(edges)
+    assert found[0, 1, 2] == pytest.approx(3 * 4.99)
+    assert found[0, 1, 2, 3] == pytest.approx(4 * 0.01)
+
+
+def test_a_path_holds_whole_profiles_of_its_level():
+    contacts = contacts_of([[0, 0, 1, 1]] * 3, across=1, beside=0.8)
+    fine, coarse = (set(groups(profile_paths(contacts, n, 2, 1, 0))) for n in (0.9, 0.7))
+    assert fine == {(0, 2), (2, 4), (0, 2, 4), (1, 3), (3, 5), (1, 3, 5)}
+    assert coarse == {(0, 1, 2, 3), (2, 3, 4, 5), (0, 1, 2, 3, 4, 5)}
+
+
+def test_a_path_skips_a_section_that_nothing_leads_into():
+    contacts = contacts_of([[0, 0, 1, 1], [0] * 4, [0, 0, 1, 1]], across=0, beside=0)
+    straight, skipping = (groups(profile_paths(contacts, 0.9, 1, 1, n)) for n in (0, 0.5))
+    assert max(straight.values()) < 0.01
+    assert [skipping[0, 3], skipping[1, 4]] == pytest.approx([0.5, 0.5], abs=0.01)
+
+
+def test_a_branch_joins_its_trunk_but_not_its_neighbour_or_the_background():
+    ids = [[0, 1, 2, 3], [0, 0, 1, 2]]
+    contacts = contacts_of(ids, across=0.9, beside=[0, 0.1, 0.1, 0.9])
+    joined = contacts.joined(np.array([1, 2, 3, 0, 1, 3, 0]), 0.7)
+    assert joined.tolist() == [1, 1, 2, 0, 1, 2, 0]
+
+
+@pytest.mark.parametrize("candidates", [3, 8])
+def test_pruned_diffusion_is_near_the_closed_form(candidates):
+    rng = np.random.default_rng(0)
+    chain = np.stack([np.arange(79), np.arange(1, 80)], axis=1)
+    links = graph_links(81, chain, rng.uniform(0.1, 1, 79)) + sparse.diags_array(rng.random(81))
+    seeds = sparse.csr_array((np.ones(8), (np.arange(3, 80, 10), rng.permutation(8) + 1)), (81, 9))
+    labels, bits = PrunedDiffusion(links, 0.8, candidates).classify(seeds)
+    exact_labels, exact_bits = Diffusion(links, 0.8).classify(seeds)
+    assert labels.tolist() == exact_labels.tolist()
+    assert bits == pytest.approx(exact_bits, abs=0.03)
+    assert labels[80] == 0  # no seed reaches it
 
 
 def test_an_object_begins_where_a_profile_is_not_linked_to_the_section_before():

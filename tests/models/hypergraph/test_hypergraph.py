@@ -1,4 +1,5 @@
-import json
+import ast
+import re
 
 import numpy as np
 import pytest
@@ -6,9 +7,11 @@ from rig import rand_error, refusal, run
 from scipy.ndimage import distance_transform_edt
 from scipy.sparse.linalg import splu
 
+from neuropil import api
 from neuropil.artifacts.checkpoints import load_cues
 from neuropil.decoding import diffusion
 from neuropil.metrics.borders import border_pixels
+from neuropil.models.hypergraph.module import HypergraphTracer
 from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Tracer
 from neuropil.volumes import open_volume, write_volume
@@ -45,11 +48,22 @@ def share_right(labels, truth):
     return np.mean((labels == truth)[np.isin(truth, truth[5][truth[5] != 0])])
 
 
+@pytest.mark.slow
 def test_boosting_learns_the_membranes_of_unseen_tissue(trained, tissue):
     borders = load_cues(trained).segment(tissue[0], maps=["boundaries"]).maps["boundaries"]
     wanted = border_pixels(tissue[1])
     assert np.mean((borders > 0.5) != wanted) < 0.75 * wanted.mean()  # all inside would give 1
-    assert json.loads((trained.parent.parent / "scores.json").read_text())["voi"] > 0
+
+
+@pytest.mark.slow
+def test_training_tunes_the_joining_to_its_cues(trained, tissue):
+    model = api.load(trained)
+    tuned, never, always = (
+        api.score(api.segment(model, tissue[0], **options), tissue[1])["voi"]
+        for options in ({}, {"join": None}, {"join": 0})
+    )
+    assert 0 < model.settings.join < 1
+    assert tuned < 0.8 * min(never, always)
 
 
 @pytest.mark.parametrize(
@@ -59,25 +73,50 @@ def test_boosting_learns_the_membranes_of_unseen_tissue(trained, tissue):
         ("variant=propagate refine=2", 0.8),
         ("variant=propagate superpixels=slic spacing=5", 0.6),
         ("variant=hgraph3d", 0.8),
-        ("variant=bigraph3d", 0.3),
-        ("variant=graph_cut", 0.7),
+        ("variant=hgraph3d candidates=null", 0.8),
+        ("variant=bigraph3d", 0.8),
+        ("variant=graph_cut sharpness=4", 0.7),
+        ("variant=propagate weights=appearance seed_threshold=0.75 faint=null", 0.8),
     ],
 )
+@pytest.mark.slow
 def test_a_section_s_objects_are_traced_up_and_down(line, least, trained, trace, truth, tmp_path):
     labels = trace(f"checkpoint={trained} seed_section=5 {line}", seeds=tmp_path / "seeds.h5")
     assert (labels == truth)[5][truth[5] != 0].all()
     assert share_right(labels, truth) > least
 
 
+@pytest.mark.slow
 def test_cues_help_and_uncertainty_marks_the_errors(trained, trace, truth, tmp_path):
-    line = f"model=hypergraph seeds={tmp_path}/seeds.h5 seed_section=5 spacing=5"
+    line = f"model=hypergraph seeds={tmp_path}/seeds.h5 seed_section=5 spacing=5 ridges=null"
     alone, cued = trace(line), trace(line, cues=trained, uncertainty=tmp_path / "bits.h5")
     assert 0.2 < share_right(alone, truth) < share_right(cued, truth)
     bits, wrong = open_volume(tmp_path / "bits.h5").read(), (cued != truth) & (truth != 0)
     assert bits[wrong].mean() > 1.5 * bits[cued == truth].mean()
 
 
+def test_untrained_ridges_trace_better_than_appearance(trace, truth, tmp_path):
+    line = f"model=hypergraph seeds={tmp_path}/seeds.h5 seed_section=5 spacing=5"
+    by_ridges, by_appearance = (share_right(trace(line, ridges=n), truth) for n in (2, "null"))
+    assert by_ridges > max(0.8, by_appearance + 0.1)
+
+
+def test_a_suggested_point_is_the_peak_of_the_map_and_can_be_corrected(
+    trace, truth, tmp_path, capsys
+):
+    line = f"model=hypergraph seeds={tmp_path}/seeds.h5 seed_section=5 start=[3,8,4] size=[6,80,90]"
+    trace(line, seed_gain=tmp_path / "gain.h5")
+    points = np.array(ast.literal_eval(re.search(r"\[\[.*\]\]", capsys.readouterr().err)[0]))
+    inside, gain = (points - [3, 8, 4]).T, open_volume(tmp_path / "gain.h5").read()
+    assert gain[*inside][0] == gain.max() > gain[*inside][1] > 0
+    ids = [int(truth[5].max()), 2**64 - 1, 0]  # a target, a new object and background
+    rows = [f"{n},{x},{y},{z}\n" for n, (z, y, x) in zip(ids, points, strict=False)]
+    (tmp_path / "more.csv").write_text("id,x,y,z\n" + "".join(rows))
+    assert trace(line, corrections=tmp_path / "more.csv")[*inside][:3].tolist() == ids
+
+
 @pytest.mark.parametrize("variant", ["propagate", "hgraph3d"])
+@pytest.mark.slow
 def test_points_name_their_objects_by_row(variant, trained, trace, tissue, tmp_path):
     truth = tissue[1]
     largest = np.argsort(-np.bincount(truth[4].ravel().astype(int))[1:])[:2] + 1
@@ -109,17 +148,27 @@ def test_without_seeds_or_training_it_seeds_itself(size, trace):
 
 
 @pytest.mark.parametrize("variant", ["propagate", "hgraph3d"])
+@pytest.mark.slow
 def test_with_cues_it_also_seeds_what_begins_later(variant, unet, tissue, tmp_path):
     image, truth = (np.concatenate([each[:6], each[6:, ::-1, ::-1]]) for each in tissue)
     np.save(tmp_path / "raw.npy", image)  # half way, other tissue begins
     line = f"infer model=hypergraph cues={unet} variant={variant} input={tmp_path}/raw.npy"
     errors = []
     for seeding in ("profiles", "unlike"):
-        run(line, seeding=seeding, begin_below=0.6, output=tmp_path / f"{seeding}.h5")
+        run(line, seeding=seeding, begin_below=0.6, join="null", output=tmp_path / f"{seeding}.h5")
         labels = open_volume(tmp_path / f"{seeding}.h5").read()
         assert bool(np.setdiff1d(labels, labels[0]).size) == (seeding == "profiles")
         errors.append(rand_error(labels[:6], truth[:6]))
     assert errors[0] < errors[1]
+
+
+@pytest.mark.slow
+def test_joining_follows_the_threshold_of_overconfident_cues(unet, tissue):
+    model = HypergraphTracer.create((30, 12, 12), earlier=api.load(unet))
+    model.earlier.settings.thresholds["quantile"] = 0.95
+    auto, high, low = (api.segment(model, tissue[0], join=n) for n in ("auto", 0.95, 0.7))
+    assert np.array_equal(auto, high)
+    assert auto.max() > low.max()
 
 
 def test_a_single_superpixel_is_one_object(trace):
@@ -149,13 +198,22 @@ def test_new_seeds_reuse_the_factorisation(tissue, monkeypatch):
         ("model=hypergraph checkpoint=snemi3d-unet", "or else"),
         ("checkpoint=snemi3d-unet cues=snemi3d-unet", "Leave out cues"),
         ("model=hypergraph cues=fibsem-ffn", "predicts no boundaries"),
-        ("model=hypergraph superpixels=watershed", "Add cues"),
+        ("model=hypergraph superpixels=watershed ridges=null", "Add cues"),
         ("model=hypergraph seeds={}/far.csv", "outside the region"),
         ("model=hypergraph seeds={}/near.csv", "Points 1 and 2 lie in one superpixel"),
+        ("model=hypergraph neighbours=0 cue_weight=0", "No hyperedge is left"),
+        ("model=hypergraph corrections={}/ids.csv", "Add seeds"),
+        ("model=hypergraph seeds={0}/a.csv corrections={0}/a.csv variant=propagate", "hgraph3d"),
+        ("model=hypergraph seeds={0}/a.csv corrections={0}/a.csv", "no column of ids"),
+        ("model=hypergraph seeds={0}/a.csv corrections={0}/minus.csv", "'-1' as its id"),
+        ("model=hypergraph seeds={0}/a.csv corrections={0}/ids.csv", "Corrections 1 and 2"),
     ],
 )
 def test_a_mistake_is_explained(line, message, tissue_file, tmp_path):
     (tmp_path / "near.csv").write_text("1,2,9\n1,2,9\n")
+    (tmp_path / "a.csv").write_text("1,2,9\n")
+    (tmp_path / "ids.csv").write_text("z,y,x,id\n3,2,9,1\n3,2,9,0\n")
+    (tmp_path / "minus.csv").write_text("z,y,x,id\n3,2,9,-1\n")
     (tmp_path / "far.csv").write_text("1,2,96\n")
     line = f"infer {line.format(tmp_path)} input={tissue_file}:raw"
     assert message in refusal(line, output=tmp_path / "a.h5")
