@@ -1,8 +1,9 @@
-"""Hypergraph tracing on SNEMI3D's validation sections, from the true labels of the first.
+"""Hypergraph tracing on SNEMI3D's validation sections, from the true labels of one of them.
 
 python benchmarks/hypergraph.py DATA_ROOT [CUES ...]
 
-CUES are checkpoints, or `none`; by default, snemi3d-unet. Times leave out the cues.
+CUES are checkpoints, or `ridges` for the untrained ones. The first, by default snemi3d-unet, gets
+the whole ablation, and the others a few rows. Times leave out the cues.
 """
 
 import sys
@@ -10,82 +11,92 @@ import time
 from typing import Any
 
 import numpy as np
+from hypergraph_trials import DEFAULTS, Tissue, Trial
+from sklearn.metrics import roc_auc_score
 
-from neuropil.artifacts.checkpoints import load_cues
-from neuropil.datamodules.preprocessing import Preprocessing
-from neuropil.datamodules.public import SNEMI3D
 from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Tracer
-from neuropil.volumes import Box
 
-ROWS: list[dict[str, Any]] = [
-    {"variant": "propagate"},
-    {"variant": "propagate", "refine": 3},
-    {"variant": "propagate", "superpixels": "slic"},
-    {"variant": "hgraph3d"},
-    {"variant": "bigraph3d"},
-    {"variant": "graph_cut"},
-]
-
-
-def f_measures(traced: np.ndarray, truth: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:
-    """Compute, for each section, the F-measure of each target in it. Truth 0 is left out."""
-    sections = []
-    for found, true in zip(traced, truth, strict=True):
-        found, true = found[true != 0], true[true != 0]
-        shared, areas, given = (
-            np.bincount(ids, minlength=truth.max() + 1)
-            for ids in (true[found == true], true, found)
-        )
-        present = targets[areas[targets] > 0]
-        sections.append(2 * shared[present] / (areas + given)[present])
-    return sections
+MAIN: dict[str, dict[str, Any] | None] = {
+    "the default": {},
+    "pairwise graph": {"variant": "bigraph3d"},
+    "no graph": None,
+    "as a checkpoint without the options": vars(TracingSettings()),
+}
+ABLATION: dict[str, dict[str, Any] | None] = {
+    "no nearest-neighbour hyperedges": {"neighbours": 0},
+    "no paths": {"cue_weight": 0},
+    "paths of one step": {"chain": 1},
+    "paths that skip no section": {"skip": 0},
+    "paths at one level": {"levels": ()},
+    "paths of one step, without skips, at one level": {"chain": 1, "skip": 0, "levels": ()},
+    "exact solve": {"candidates": None},
+    "propagate": {"variant": "propagate"},
+}
+SLOW: dict[str, dict[str, Any]] = {
+    "graph cut": {"variant": "graph_cut"},
+    "refined": {"refine": 3},
+    "SLIC superpixels": {"superpixels": "slic"},
+}
 
 
-class Trial:
-    def __init__(self, root: str, cues: str) -> None:
-        (stack,) = SNEMI3D(root=root).splits.validation
-        self.truth = stack.labels.read_ids().astype(np.int64)
-        self.scale, self.cues = Preprocessing(stack.voxel_size), dict.fromkeys([2, 6, 20])
-        if cues != "none":
-            model = load_cues(cues)
-            with model.predicting():
-                block = model.read_block(stack.image, stack.image.box)
-                self.cues = {depth: model.affinities(block.slab(0, depth)) for depth in self.cues}
-            self.scale = model.preprocessing
-        self.image = self.scale.image(stack.image)
-        self.targets = np.random.default_rng(0).permutation(np.setdiff1d(self.truth[0], [0]))
+def print_separation(trial: Trial) -> None:
+    """Print how well each kind of weight tells whether two neighbours lie in one object."""
+    tracer, truth = trial.base, trial.small_truth
+    true = tracer.superpixels.shares(truth, truth.max() + 1).argmax(axis=1)
+    pairs = tracer.appearance.neighbours
+    pairs = pairs[true[pairs].all(axis=1)]
+    same = np.equal(*true[pairs.T])
+    weights = {"appearance": tracer.appearance.weights(pairs), "affinity": tracer.pairs[*pairs.T]}
+    print("AUC:", {name: round(roc_auc_score(same, each), 3) for name, each in weights.items()})
 
-    def run(
-        self, depth: int, settings: TracingSettings, count: int | None = None
-    ) -> tuple[list[np.ndarray], float]:
-        """The F-measures after the first section, and the seconds."""
-        truth, targets, cues = self.truth[:depth], self.targets[:count], self.cues[depth]
-        seeds = self.scale.shrink(truth * np.isin(truth, targets))[0]
+
+def print_times(trial: Trial) -> None:
+    """Print the seconds to build the hypergraph and trace 10 targets, and all."""
+    first, base = trial.small_truth[0], trial.base
+    for seeds in (first * np.isin(first, np.unique(first)[1:11]), first):
         began = time.perf_counter()
-        traced, _ = Tracer(self.image[:depth], cues, settings).trace({0: seeds})
-        seconds, traced = (
-            time.perf_counter() - began,
-            self.scale.restore(traced, Box.of(truth.shape)),
+        Tracer(base.image, base.cues, DEFAULTS).trace({0: seeds})
+        print(f"{len(np.unique(seeds)) - 1} targets: {time.perf_counter() - began:.2f} s")
+
+
+def print_ablation(tissue: Tissue, damaged: Tissue) -> None:
+    """Print the mean F of each row, and its difference from the default's over all runs."""
+    groups = [
+        [Trial(tissue, first, 6) for first in (0, 7, 14)],
+        [Trial(damaged, first, 6) for first in (0, 6, 13)],
+        [Trial(tissue, 0, 20)],
+    ]
+    print(
+        "| | section 80 | five sections | 80, blank | beyond a blank | 19 sections | runs worse |"
+    )
+    default = None
+    for name, changes in (MAIN | ABLATION).items():
+        clean, blank, long = (
+            [scores.mean() for trial in group for scores in trial.scores(changes)]
+            for group in groups
         )
-        return f_measures(traced, truth, targets)[1:], seconds
+        runs = np.array([*clean, *blank, *long])
+        default = runs if default is None else default
+        means = clean[0], np.mean(clean), blank[0], np.mean(blank), np.mean(long)
+        cells = [*(f"{each:.3f}" for each in means), f"{(runs < default).sum()} of {len(runs)}"]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    trial = groups[0][0]
+    for name, changes in SLOW.items():
+        tracer, began = trial.tracer(**changes), time.perf_counter()
+        traced, _ = tracer.trace({0: trial.small_truth[0]})
+        seconds = time.perf_counter() - began
+        print(f"{name}, section 80: {trial.f_measures(traced, 0).mean():.3f} in {seconds:.1f} s")
+    print_separation(trial)
+    print_times(trial)
 
 
-def main(root: str, *checkpoints: str) -> None:
-    for cues in checkpoints or ["snemi3d-unet"]:
-        trial = Trial(root, cues)
-        print(f"cues={cues}, {len(trial.targets)} targets")
-        trial.run(2, TracingSettings(refine=3), 10)  # compiles
-        for row in ROWS:
-            sections, seconds = trial.run(6, TracingSettings(**row))
-            scores = np.concatenate(sections)
-            print(f"  {row}: F {np.median(scores):.3f}, mean {scores.mean():.3f}; {seconds:.1f} s")
-        for variant in ("propagate", "hgraph3d"):
-            settings = TracingSettings(variant=variant)
-            sections, _ = trial.run(20, settings)
-            decay = [f"{z}: {np.median(sections[z - 1]):.3f}" for z in (1, 5, 10, 15, 19)]
-            few, many = (min(trial.run(6, settings, n)[1] for _ in range(2)) for n in (10, 200))
-            print(f"  {variant}: by section {decay}; 200 targets take {many / few:.2f} times 10")
+def main(root: str, first: str = "snemi3d-unet", *others: str) -> None:
+    print_ablation(Tissue(root, first), Tissue(root, first, blank=(3, 9, 16)))
+    for cues in others:
+        trial = Trial(Tissue(root, cues), 0, 6)
+        for name, changes in MAIN.items():
+            print(f"{cues}, {name}, section 80: {trial.scores(changes)[0].mean():.3f}", flush=True)
 
 
 if __name__ == "__main__":
