@@ -11,7 +11,7 @@ import numpy as np
 from hypergraph_trials import DEFAULTS, Tissue, Trial, by_overlap
 
 from neuropil import api
-from neuropil.models.hypergraph.corrections import corrected
+from neuropil.models.hypergraph.corrections import corrected, tempered
 from neuropil.models.hypergraph.guidance import SeedGain
 from neuropil.models.hypergraph.seeding import profile_seeds
 from neuropil.models.hypergraph.tracing import Seeds, Tracer
@@ -50,7 +50,7 @@ def gain(trial: Trial, start: int, user: User) -> float:
     seeds: Seeds = {start: truth[start]}
     scores = []
     for done in range(ROUNDS + 1):
-        known = tracer.node_seeds(seeds)
+        known = tempered(tracer, {start: truth[start]}, seeds)
         labels, bits = tracer.label_nodes(known)
         if done in (0, ROUNDS):
             scores.append(trial.f_measures(tracer.paint(labels, seeds), start).mean())

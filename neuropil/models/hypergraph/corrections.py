@@ -3,11 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from neuropil.annotations.tables import read_table
 from neuropil.errors import UserError
 from neuropil.models.hypergraph.superpixels import SectionPartition
-from neuropil.models.hypergraph.tracing import Seeds
+from neuropil.models.hypergraph.tracing import Seeds, Tracer
+
+_AUTHORITY = 100  # a correction's strength, over the score that the given seeds have there
 
 
 def read_ids(path: Path) -> np.ndarray:
@@ -43,3 +46,16 @@ def corrected(
             )
         result[z] = np.where(superpixels.ids[z] == node, targets[row], result.get(z, -1))
     return result
+
+
+def tempered(tracer: Tracer, given: Seeds, with_corrections: Seeds) -> sparse.csr_array:
+    """Build the (node, target) seed matrix, with each correction as strong as its place needs.
+
+    Scores fade with the distance from the `given` seeds. Far from them, a correction of full
+    strength would also take over the objects around it.
+    """
+    before = tracer.node_seeds(given)
+    reach = tracer.reach(before)
+    is_full = (reach <= 0) | (before.sum(axis=1) > 0)
+    strengths = np.where(is_full, 1, np.minimum(_AUTHORITY * reach, 1))
+    return sparse.csr_array(sparse.diags_array(strengths) @ tracer.node_seeds(with_corrections))

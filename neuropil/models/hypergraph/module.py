@@ -12,7 +12,7 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.decoders import search_threshold
 from neuropil.models.dense import DenseModel
-from neuropil.models.hypergraph.corrections import corrected, read_ids
+from neuropil.models.hypergraph.corrections import corrected, read_ids, tempered
 from neuropil.models.hypergraph.guidance import SeedGain
 from neuropil.models.hypergraph.ridges import ridge_cues
 from neuropil.models.hypergraph.seeding import point_seeds, profile_seeds, unlike_seeds
@@ -91,9 +91,17 @@ class HypergraphTracer(Segmenter):
         return Tracer(image, cues, self.settings)
 
     def segment_block(self, block: Block) -> Segmentation:
-        given = self.settings.seeds
+        given, corrections = self.settings.seeds, self.settings.corrections
+        if corrections:  # before the cues are computed, so that a mistake shows early
+            named, places = read_ids(Path(corrections)), self._points(corrections, block)
         tracer, ids, seeds = self._given_seeds(given, block) if given else self._own_seeds(block)
-        known, nodes = tracer.node_seeds(seeds), tracer.superpixels
+        ids, nodes = ids.astype(np.uint64), tracer.superpixels
+        if corrections:
+            ids = np.append(ids, np.setdiff1d(named, ids))
+            more = corrected(seeds, nodes, places, (named[:, None] == ids).argmax(axis=1))
+            known, seeds = tempered(tracer, seeds, more), more
+        else:
+            known = tracer.node_seeds(seeds)
         labels, entropy = tracer.label_nodes(known)
         gain = SeedGain.of(tracer, labels, entropy, seeded=known.sum(axis=1) > 0)
         if given and len(points := gain.points(nodes, _SUGGESTIONS)):
@@ -105,7 +113,7 @@ class HypergraphTracer(Segmenter):
             seeds = {}  # their targets have been numbered anew
         maps = {"uncertainty": entropy, "seed_gain": gain.values}
         return Segmentation(
-            ids.astype(np.uint64)[tracer.paint(labels, seeds)],
+            ids[tracer.paint(labels, seeds)],
             {name: values.astype(np.float32)[nodes.ids] for name, values in maps.items()},
         )
 
@@ -134,22 +142,13 @@ class HypergraphTracer(Segmenter):
         return tracer, ids, seeds
 
     def _given_seeds(self, source: str, block: Block) -> tuple[Tracer, np.ndarray, Seeds]:
-        """The same with the user's seeds. Files are read first, so that a mistake shows early."""
-        if corrections := self.settings.corrections:
-            named, places = read_ids(Path(corrections)), self._points(corrections, block)
+        """The same with the user's seeds."""
         if is_table(source):
             points = self._points(source, block)
             tracer = self.tracer(block)
-            ids, seeds = point_seeds(tracer, points)
-        else:
-            ids, seeds = self._section_seeds(source, block)
-            tracer = self.tracer(block)
-        if corrections:
-            ids = ids.astype(np.uint64)
-            ids = np.append(ids, np.setdiff1d(named, ids))
-            targets = (named[:, None] == ids).argmax(axis=1)
-            seeds = corrected(seeds, tracer.superpixels, places, targets)
-        return tracer, ids, seeds
+            return tracer, *point_seeds(tracer, points)
+        ids, seeds = self._section_seeds(source, block)
+        return self.tracer(block), ids, seeds
 
     def _points(self, source: str, block: Block) -> np.ndarray:
         return given_points(source, block, self.preprocessing.factors) - block.core.start

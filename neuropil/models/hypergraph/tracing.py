@@ -54,6 +54,13 @@ class Tracer(Hypergraph):
         known = sum(self.coverage(ids, max(count, 1), z) for z, ids in seeds.items())
         return sparse.csr_array(known)
 
+    def reach(self, known: sparse.csr_array) -> np.ndarray:
+        """Return each superpixel's score from all (node, target) seeds together, in one solve."""
+        diffusion, total = self._diffusion(0, len(self.image) - 1), known.sum(axis=1)[:, None]
+        if isinstance(diffusion, PrunedDiffusion):
+            return diffusion(sparse.csr_array(total))[1][:, 0]
+        return diffusion(total)[:, 0]
+
     def label_nodes(self, known: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return each superpixel's target and entropy in bits, from (node, target) seeds."""
         if self.settings.variant in ("hgraph3d", "bigraph3d"):

@@ -10,11 +10,13 @@ from scipy.sparse.linalg import splu
 from neuropil import api
 from neuropil.artifacts.checkpoints import load_cues
 from neuropil.decoding import diffusion
+from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.metrics.borders import border_pixels
+from neuropil.models.hypergraph.corrections import corrected, tempered
 from neuropil.models.hypergraph.module import HypergraphTracer
 from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Tracer
-from neuropil.volumes import open_volume, write_volume
+from neuropil.volumes import VoxelSize, open_volume, write_volume
 
 
 @pytest.fixture(scope="module")
@@ -179,6 +181,21 @@ def test_without_training_no_voxel_size_is_made_up(tissue, tmp_path):
     np.save(tmp_path / "raw.npy", tissue[0][:2])
     run("infer model=hypergraph", input=tmp_path / "raw.npy", output=tmp_path / "a.h5")
     assert open_volume(tmp_path / "a.h5").voxel_size is None
+
+
+@pytest.mark.parametrize("candidates", [None, 4])
+def test_a_correction_far_from_the_seeds_does_not_take_the_neighbour(candidates):
+    values = np.ones((3, 40, 8, 17), np.float32)
+    values[..., 8:10] = 0.6  # a faint membrane between two rods
+    settings = TracingSettings(
+        variant="hgraph3d", weights="affinity", seed_threshold=0.9, candidates=candidates
+    )
+    tracer = Tracer(values[0], Affinities(values, NEAREST, VoxelSize(30, 6, 6)), settings)
+    seeds = {0: np.where(np.indices((8, 17))[1] < 9, 1, 2)}
+    more = corrected(seeds, tracer.superpixels, np.array([[39, 4, 2]]), np.array([3]))
+    labels, _ = tracer.label_nodes(tempered(tracer, seeds, more))
+    assert tracer.paint(labels, {})[39, 4, [2, 15]].tolist() == [3, 2]
+    assert tracer.trace(more)[0][39, 4, 15] == 3  # as a seed of full strength does
 
 
 def test_new_seeds_reuse_the_factorisation(tissue, monkeypatch):

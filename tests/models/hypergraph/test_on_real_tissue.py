@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from neuropil import api
-from neuropil.models.hypergraph.corrections import corrected
+from neuropil.models.hypergraph.corrections import corrected, tempered
 from neuropil.models.hypergraph.guidance import SeedGain
 from neuropil.models.hypergraph.module import HypergraphTracer
 from neuropil.models.hypergraph.tracing import Tracer
@@ -61,7 +61,8 @@ def test_suggested_seeds_gain_twice_as_much_as_random_ones(scene):
 
     def gain(points):
         more = corrected(seeds, nodes, points, answers[nodes.ids[*points.T]])
-        return mean_f(tracer.trace(more)[0], truth) - before
+        labels, _ = tracer.label_nodes(tempered(tracer, seeds, more))
+        return mean_f(tracer.paint(labels, more), truth) - before
 
     suggested = SeedGain.of(tracer, *tracer.label_nodes(known), known.sum(axis=1) > 0)
     at_random = np.random.default_rng(0).integers((1, 0, 0), truth.shape, (4, 10, 3))
