@@ -21,7 +21,7 @@ from neuropil.evaluation.scoring import score_stacks
 from neuropil.volumes import Box, VoxelSize, open_volume, write_volume
 
 REGIONS = {"whole": (30, 1024, 1024), "corner": (30, 256, 256)}
-SHIPPED = ("best", "unet", "fast", "3c", "cconvlstm", "vd2d3d")
+SHIPPED = ("best", "unet", "fast", "ffn", "3c", "cconvlstm", "vd2d3d")
 METHODS = {f"snemi3d-{name}": {"checkpoint": f"snemi3d-{name}"} for name in SHIPPED}
 METHODS["hypergraph"] = {"model": "hypergraph", "cues": "snemi3d-unet"}
 METHODS["hypergraph-unlike"] = METHODS["hypergraph"] | {"seeding": "unlike"}

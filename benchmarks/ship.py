@@ -19,9 +19,16 @@ def main(run_dir: str, name: str) -> None:
     config["run_dir"], config["data"]["root"] = f"runs/{name}", "data"
     if Path(config.get("earlier") or "").is_absolute():
         config["earlier"] = "runs/earlier/checkpoints/best.ckpt"
+    for model in (config["model"], checkpoint["neuropil"]["model"]):
+        if Path(model["recipe"].get("initial_weights") or "").is_absolute():
+            model["recipe"]["initial_weights"] = "runs/start/checkpoints/best.ckpt"
     if RunFolder(Path(run_dir)).best.stat().st_size > LIMIT:
         weights = checkpoint["state_dict"]
-        last = "network." if any(key.startswith("network.") for key in weights) else "earlier."
+        last = next(
+            name
+            for name in ("network.", "encoder.", "earlier.")
+            if any(key.startswith(name) for key in weights)
+        )
         own = [key for key in weights if key.startswith(last) and weights[key].ndim > 1]
         weights.update({key: weights[key].half() for key in own})
     write_checkpoint(checkpoint, path := SHIPPED / f"{name}.ckpt")

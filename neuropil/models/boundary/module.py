@@ -83,7 +83,7 @@ class BoundaryNet(DenseModel):
     config_name = "{}"
     network: DenseNetwork | CroppedNetwork
     offsets = NEAREST
-    seed_thresholds = (0.5, 0.7, 0.85)
+    seed_thresholds = (0.5, 0.7, 0.85, 0.95)
     recipe: BoundaryRecipe
     settings: BoundarySettings
     earlier: DenseModel | None

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from neuropil.models.cconvlstm.cells import LSTMState
 from neuropil.models.cconvlstm.moving_windows import move_states, shift
 from neuropil.models.cconvlstm.tracking import Corner, Tracks, VoteCounter, Windows
+from neuropil.progress import progress
 
 Step = Callable[[Sequence[int], Sequence[Corner], Tensor, list[LSTMState]], Tensor]
 """Runs the network on one section, and gives probabilities (window, slot, y, x).
@@ -109,7 +109,7 @@ class _Sweep:
 
     def run(self, order: Sequence[int], new_objects: bool) -> None:
         counter, parts = self.counter, self._start(order, self.counter.seeds[order[0]])
-        for index in tqdm(range(1, len(order)), "Sections", leave=False, disable=None):
+        for index in progress(range(1, len(order)), "Sections"):
             z = order[index]
             parts = self._advance(_Followed.joined(parts), order[index - 1 :]) if parts else []
             counter.owners[z] *= self.inside

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from tqdm import tqdm
 
 from neuropil.decoding.votes import ProfileVotes
 from neuropil.metrics.overlaps import count_overlaps
+from neuropil.progress import progress
 
 Corner = tuple[int, int]
 Follow = Callable[[Sequence[int], Sequence[Corner], np.ndarray], np.ndarray]
@@ -125,7 +125,7 @@ def track(
     counter, depth = VoteCounter(windows, windows.pad(seeds), int(regions.max()) + 1), len(regions)
     for order in (range(depth), range(depth)[::-1]):
         counter.carried[:] = False
-        for index, z in enumerate(tqdm(order[:-1], "Sections", leave=False, disable=None)):
+        for index, z in enumerate(progress(order[:-1], "Sections")):
             sections, section = order[index : index + clip], counter.seeds[z]
             carried = np.bincount(section.ravel(), counter.carried[z].ravel() & (z != given))
             is_free = 2 * carried < np.bincount(section.ravel())

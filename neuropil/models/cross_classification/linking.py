@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from tqdm import tqdm
 
 from neuropil.decoding.agglomeration import MergeTree
 from neuropil.decoding.votes import ProfileVotes, link_profiles
 from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.cross_classification.settings import Linkage
 from neuropil.models.cross_classification.transfer import Transfer
+from neuropil.progress import progress
 
 _PRIOR_COUNT = 0.25  # votes against each link, for each pixel of its smaller seed
 
@@ -37,7 +37,7 @@ class Links:
         """
         count, window = int(regions.max()) + 1, (len(sections) - len(seeds)) // 2
         transferred, rejected = [np.zeros((0, 3), np.uint64)], [np.zeros((0, 3), np.uint64)]
-        for z in tqdm(range(len(seeds)), "Sections", leave=False, disable=None):
+        for z in progress(range(len(seeds)), "Sections"):
             moved = transfer(sections[z : z + 2 * window + 1], seeds[z], 2)
             for side, step in np.ndindex(2, window):
                 if 0 <= (other := z + (1, -1)[side] * (step + 1)) < len(seeds):

@@ -18,7 +18,8 @@ SMALL = (
 def checkpoint(unet, tmp_path_factory):
     folder = tmp_path_factory.mktemp("cconvlstm")
     run(
-        f"{SMALL} model.architecture.variant=stn model.recipe.patch=[3,64,64] trainer.max_steps=250",
+        f"{SMALL} model.architecture.variant=stn trainer.max_steps=250",
+        model__recipe__patch="[3,64,64]",
         earlier=unet,
         run_dir=folder,
     )

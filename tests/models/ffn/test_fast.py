@@ -9,6 +9,7 @@ from scipy import ndimage
 from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import FIBSEM
 from neuropil.models.ffn.fast.network import fold, spread, unfold
+from neuropil.models.ffn.settings import logit
 from neuropil.volumes import Box, open_volume
 
 SMALL = (
@@ -59,6 +60,34 @@ def test_shipped_weights_segment_real_tissue(shared, server):
     stack = stack.crop(Box.of((80, 120, 120)))
     labels = load_model("fibsem-ffn").segment(stack.image).labels
     assert rand_error(labels, stack.labels.read()) < 0.2
+
+
+def neighbours_taken(model, stack, trials=20):
+    """How often a step takes half of B, given A's true mask and a centre 3 to 4 voxels inside B."""
+    rng, truth, taken = np.random.default_rng(0), stack.labels.read_ids(), []
+    with model.predicting():
+        context, _ = model.flood_context(model.read_block(stack.image, stack.image.box))
+        truth = np.pad(truth, context.core.padding_to(Box.of(context.shape)), "symmetric")
+        inner = np.zeros(truth.shape, bool)
+        inner[context.positions.slices] = True
+        ids, sizes = np.unique(truth[inner & (truth != 0)], return_counts=True)
+        while len(taken) < trials:
+            a = truth == rng.choice(ids[sizes > 2000])
+            distance = ndimage.distance_transform_edt(~a)
+            centre = tuple(rng.choice(np.argwhere(inner & (abs(distance - 3.5) <= 0.5))))
+            box = model.view.at(centre)
+            b = (truth == truth[centre])[box.slices]
+            if truth[centre] and min(b.sum(), a[box.slices].sum()) > 500:
+                mask = np.where(a[box.slices], logit(0.95), logit(model.pad_value))
+                result = context.predict([box], mask[None].astype(np.float32))[0]
+                taken.append(np.mean(result[b] > logit(0.6)) > 0.5)
+    return sum(taken)
+
+
+def test_the_mask_names_the_target_and_not_the_centre(shared, server):
+    (stack,) = FIBSEM(root=str(shared), mirror=server[1]).splits.validation
+    stack = stack.crop(Box.of((30, 100, 100), (0, 70, 70)))
+    assert neighbours_taken(load_model("fibsem-ffn"), stack) <= 2
 
 
 def test_given_seeds_give_their_objects_alone_unless_filling_is_asked_for(tissue_file, tmp_path):

@@ -7,6 +7,8 @@ defaults:
 earlier: snemi3d-unet
 data:
   downscale: 2
+model:
+  recipe: {learning_rate: 0.004, weight_decay: 0.1}  # in a long run, 0.01 saturates the LSTMs
 trainer:
-  max_steps: 2500
-  val_check_interval: 2500
+  max_steps: 7000
+  val_check_interval: 7000

@@ -7,6 +7,10 @@ defaults:
 earlier: snemi3d-unet
 data:
   downscale: 2
+  augmentation: {missing: 0.5, misalign: 0.5}
+  transforms: [{_target_: neuropil.datamodules.transforms.MissingSection, probability: 0.3}]
+model:
+  recipe: {patch: [10, 128, 128], batch_size: 3, learning_rate: 0.006, weight_decay: 0.1}
 trainer:
   max_steps: 600
   val_check_interval: 600

@@ -1,11 +1,13 @@
 # @package _global_
-# With the updates, and the labelled pixels in each, of snemi3d/vd2d3d.
+# With the budget of the comparison in docs/boundary.md.
 defaults:
   - override /data: snemi3d
   - override /model: n4
 
 data:
   downscale: 2
+model:
+  recipe: {rebalance: false}
 trainer:
-  max_steps: 1500
-  val_check_interval: 1500
+  max_steps: 1000
+  val_check_interval: 1000

@@ -6,6 +6,12 @@ defaults:
 
 data:
   downscale: 2
+model:
+  recipe: {rebalance: false}
+  settings: {quantile: 0.85}
+  earlier:
+    recipe: {rebalance: false}
+earlier_steps: 3000
 trainer:
-  max_steps: 1500
-  val_check_interval: 1500
+  max_steps: 4000
+  val_check_interval: 4000

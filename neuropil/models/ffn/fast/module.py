@@ -92,7 +92,6 @@ class FastFFN(FloodFiller):
     recipe: FastRecipe
     settings: FastSettings
     pad_value = 0.5  # so that it can tell a voxel that it has not seen from one that it refused
-    cpu_batch = 4
 
     def __init__(
         self,
