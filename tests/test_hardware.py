@@ -105,6 +105,7 @@ def test_full_memory_gets_a_remedy_and_no_traceback():
         ("scipy", "1.14.1", "1.15.0"),
         ("filelock", "3.13.4", "3.14.0"),
         ("numpy", "2.1.3", "2.2.0"),
+        ("zarr", "3.1.0", "3.1.3"),
     ],
 )
 def test_releases_that_are_known_to_fail_are_not_installed(name, refused, allowed):

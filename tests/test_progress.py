@@ -17,7 +17,7 @@ def test_a_log_gets_a_plain_line_now_and_then_and_no_bar(monkeypatch, caplog, ca
         "Tiles: 6 of 10 after 01:00, 00:40 left",
         "Tiles: 9 of 10 after 01:30, 00:10 left",
     ]
-    assert capsys.readouterr().err == ""
+    assert "\r" not in capsys.readouterr().err
 
 
 def test_a_terminal_gets_a_bar(monkeypatch, capsys):

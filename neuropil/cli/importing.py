@@ -1,5 +1,6 @@
 """Importing PyTorch and Lightning in as little time as they allow."""
 
+import atexit
 import gc
 import importlib
 import importlib.util
@@ -33,6 +34,12 @@ def importing_torch() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+        atexit.register(_before_exit)
+
+
+def _before_exit() -> None:
+    if "triton" in sys.modules:  # it comes with CUDA builds, and lists each object left as a leak
+        gc.unfreeze()
 
 
 def _defer_torchmetrics() -> None:
