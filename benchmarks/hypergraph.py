@@ -21,7 +21,7 @@ MAIN: dict[str, dict[str, Any] | None] = {
     "the default": {},
     "pairwise graph": {"variant": "bigraph3d"},
     "no graph": None,
-    "as a checkpoint without the options": vars(TracingSettings()),
+    "the plain TracingSettings()": vars(TracingSettings()),
 }
 ABLATION: dict[str, dict[str, Any] | None] = {
     "no nearest-neighbour hyperedges": {"neighbours": 0},
