@@ -21,6 +21,7 @@ from neuropil.datamodules.stacks import Stack
 from neuropil.evaluation.scoring import score_stacks, summarise, tune
 from neuropil.models.cross_classification.examples import transfer_targets
 
+LINKAGES = ("quantile", "mean", "single")
 CODES = [(1, "argmax"), (2, "argmax"), (1, "likelihood"), (2, "likelihood"), (3, "likelihood")]
 
 
@@ -41,13 +42,13 @@ def overlap(model: Any, stack: Stack) -> None:
     model.transfer = lambda: straight
     with model.remembering({}):
         tune(model, [stack], "cremi_score")
-        for linkage in ("mean", "single"):
+        for linkage in LINKAGES:
             report(f"plain overlap, {linkage} linkage", model, stack, linkage=linkage)
 
 
 def modes(model: Any, stack: Stack) -> None:
     with model.remembering({}):
-        for linkage in ("mean", "single"):  # the second reuses the transfers
+        for linkage in LINKAGES:  # the later ones reuse the transfers
             report(f"agglomerate, {linkage} linkage", model, stack, linkage=linkage)
     report("stream", model, stack, mode="stream")
 

@@ -52,7 +52,9 @@ def truth(volume: str, region: str) -> Stack:
 
 def measure(options: dict[str, str], volume: str, region: str, output: Path) -> dict[str, float]:
     given = {"input": f"{volume}:raw", "size": list(REGIONS[region]), **options}
-    run = neuropil("infer", "engine=memory", "overwrite=true", output=output, **given)
+    run = neuropil(
+        "infer", "engine=memory", "precision=32", "overwrite=true", output=output, **given
+    )
     scores = score_stacks([truth(volume, region)], [open_volume(output).read()], pixel_error=False)
     return scores | {"seconds": run.seconds, "gigabytes": run.gigabytes}
 

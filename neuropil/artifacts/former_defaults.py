@@ -20,6 +20,12 @@ _CHANGES: dict[str, dict[str, tuple[Any, Any]]] = {
         "architecture.subpixel": (False, True),
         "recipe.raw_share": (0.25, 0.1),
         "recipe.neighbour_weight": (1.0, 2.0),
+        "settings.linkage": ("mean", "quantile"),
+        "settings.agreement": (0.0, 1.0),
+        "settings.thresholds": (
+            {"mean": 0.4, "single": 0.1},
+            {"quantile": 0.6, "mean": 0.4, "single": 0.1},
+        ),
     },
     "RecurrentTracker": {
         "architecture.lookahead": (None, 1),
@@ -37,7 +43,7 @@ _CHANGES: dict[str, dict[str, tuple[Any, Any]]] = {
     },
     "HypergraphTracer": {
         "settings.variant": ("propagate", "hgraph3d"),
-        "settings.zeta": (0.7, 0.8),
+        "settings.zeta": (0.7, "auto"),
         "settings.candidates": (None, 4),
         "settings.weights": ("appearance", "affinity"),
         "settings.ridges": (None, 2.0),

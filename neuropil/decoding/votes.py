@@ -1,15 +1,14 @@
 """Linking 2D profiles into objects, by the votes of a network that follows them across sections."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numba
 import numpy as np
 from scipy import sparse
 
 from neuropil.decoding.agglomeration import MergeTree, agglomerate
-from neuropil.decoding.region_graph import RegionGraph, contraction
-from neuropil.metrics.overlaps import count_overlaps
+from neuropil.decoding.region_graph import BINS, RegionGraph, contraction
 from neuropil.volumes.graph import find_root
 
 
@@ -36,15 +35,16 @@ class ProfileVotes:
         """
         both = sparse.triu(self.votes + self.votes.T).tocoo()
         edges, total = np.stack(both.coords, axis=1).astype(np.int64), both.data.astype(float)
+        no_histogram = np.zeros((len(edges), 0))
         if not both.nnz:
-            return RegionGraph(both.shape[0], edges, total, total, np.zeros(0))
+            return RegionGraph(both.shape[0], edges, total, total, no_histogram)
         ways = [tuple(edges.T), tuple(edges.T[::-1])]
         votes_for, votes = (np.stack([m[w] for w in ways]) for m in (self.votes_for, self.votes))
         weaker = total * (votes_for / np.maximum(votes, 1e-9)).min(axis=0)
         support = (1 - agreement) * votes_for.sum(axis=0) + agreement * weaker
         if self.prior is not None:
             total = total + self.prior[edges].min(axis=1)
-        return RegionGraph(both.shape[0], edges, total, support, np.zeros(0))
+        return RegionGraph(both.shape[0], edges, total, support, no_histogram)
 
     def merge_tree(self, agreement: float = 0.0) -> MergeTree:
         """Rank merges by the share of all votes between two clusters that are in favour."""
@@ -59,13 +59,27 @@ class ProfileVotes:
         `segments` are (z, y, x) ids like `regions`. A profile counts for the segment that covers
         most of it.
         """
-        graph, rows = self.graph(agreement), count_overlaps(segments, self.regions).astype(np.int64)
-        profile, segment, _ = rows[np.argsort(rows[:, 2], kind="stable")].T
-        owners = np.zeros(graph.nodes, np.int64)
-        owners[profile] = segment  # the largest comes last
+        graph, nodes = self.graph(agreement), int(segments.max()) + 1
+        pairs = self.regions.ravel().astype(np.int64), segments.ravel().astype(np.int64)
+        overlaps = sparse.csr_array((np.ones(segments.size, np.int64), pairs), (graph.nodes, nodes))
+        owners = overlaps.argmax(axis=1)
         edges, add = contraction(graph.edges, owners)
-        nodes = int(segments.max()) + 1
-        return RegionGraph(nodes, edges, add @ graph.contact, add @ graph.total, np.zeros(0))
+        return RegionGraph(
+            nodes, edges, add @ graph.contact, add @ graph.total, np.zeros((len(edges), 0))
+        )
+
+
+def quantile_tree(votes: RegionGraph, contacts: RegionGraph, quantile: float) -> MergeTree:
+    """Rank merges by a quantile of the votes and the affinities between two clusters.
+
+    Each of the `votes` counts with the share in favour on its edge, and each pair of touching
+    voxels in `contacts` with its affinity. So profiles of one section can merge too, and a good
+    link is not drowned by a long, idle contact.
+    """
+    histogram = np.zeros((len(votes.edges), BINS))
+    bins = np.minimum((votes.mean * BINS).astype(np.int64), BINS - 1)
+    histogram[np.arange(len(bins)), bins] = votes.contact
+    return agglomerate(RegionGraph.union([replace(votes, histogram=histogram), contacts]), quantile)
 
 
 def link_profiles(

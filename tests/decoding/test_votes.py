@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from neuropil.decoding.votes import ProfileVotes, link_profiles
+from neuropil.decoding.region_graph import RegionGraph
+from neuropil.decoding.votes import ProfileVotes, link_profiles, quantile_tree
 
 REGIONS = np.array([[[1, 1, 2, 2]], [[3, 3, 3, 4]]])
 
@@ -39,3 +40,13 @@ def test_only_orphans_join_along_links_and_given_ids_stay_apart():
     assert ids[1] == ids[3] == ids[4] != ids[2]
     ids = link_profiles(REGIONS, merges, links, 2, {1: 2**64 - 1, 4: 1})
     assert ids[1:].tolist() == [2**64 - 1, 1, 2**64 - 1, 1]
+
+
+def test_quantile_linkage_lets_votes_outweigh_a_contact_and_affinities_join_unvoted_profiles():
+    def contact(a, b, affinity):
+        ids = (np.full((1, 1, 4), each) for each in (a, b))
+        return RegionGraph.of_pairs(5, *ids, np.full((1, 1, 4), affinity, np.float32))
+
+    contacts = RegionGraph.union([contact(1, 3, 0.1), contact(2, 4, 0.9), contact(1, 2, 0.1)])
+    clusters = quantile_tree(votes((1, 3, 10, 10)).graph(), contacts, 0.7).cut(0.6)
+    assert clusters[1] == clusters[3] != clusters[2] == clusters[4]

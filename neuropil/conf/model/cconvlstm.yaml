@@ -32,8 +32,10 @@ settings:
   seed_merge: 0.7
   mode: vote                    # or follow, in which the masks are the result
   new_objects: true
+  follow_threshold: 0.7
+  follow_seed_merge: 0.7
+  linkage: mean                 # or quantile, which takes in the affinities
   clip: 4
-  agreement: 0.0
   threshold: 0.5                # these three until tuned
   orphan_voxels: 200
   outlines: watershed

@@ -8,7 +8,7 @@ architecture: {}
 recipe: {}
 settings:
   variant: hgraph3d   # or propagate, bigraph3d, graph_cut
-  zeta: 0.8
+  zeta: auto          # 0.8, or 0.97 from the image alone
   candidates: 4       # labels that a node keeps; null solves exactly
   weights: affinity   # or appearance, as in the paper
   sharpness: 16

@@ -26,9 +26,10 @@ settings:
   decoding: likelihood
   reach: 16
   tile: 512
-  linkage: mean
+  linkage: quantile
+  agreement: 1.0
   threshold: null
-  thresholds: {mean: 0.4, single: 0.1}  # until tuned
-  orphan_voxels: 200                    # until tuned
+  thresholds: {quantile: 0.6, mean: 0.4, single: 0.1}  # until tuned
+  orphan_voxels: 200                                   # until tuned
   slab: 32
   core_threshold: 0.97

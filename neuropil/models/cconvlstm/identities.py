@@ -1,12 +1,15 @@
 """From the votes of many windows and clips to one id for each object."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from neuropil.decoding.filling import grow_segments
-from neuropil.decoding.votes import link_profiles
+from neuropil.decoding.votes import link_profiles, quantile_tree
 from neuropil.models.cconvlstm.tracking import Tracks
+
+_VOTE_WEIGHT = 0.25  # of a vote, against one pair of touching voxels
 
 
 def with_given(
@@ -45,11 +48,18 @@ def identify(
     """Agglomerate the tracked regions, and return a uint64 table from region id to object id.
 
     Objects merge while more than `threshold` of the votes between them are in favour. That joins
-    branches, and settles which of two masks has a region. Objects below `orphan_voxels` then join
-    along their best link. The regions in `given` keep the ids that it maps them to, and no two of
-    them are merged. `ProfileVotes.graph` explains the `agreement`.
+    branches, and settles which of two masks has a region. If the tracks have `contacts`, the upper
+    quartile of those and of the links that won their vote is used instead. Objects below
+    `orphan_voxels` then join along their best link. The regions in `given` keep the ids that it
+    maps them to, and no two of them are merged. `ProfileVotes.graph` explains the `agreement`.
     """
     votes = tracks.profile_votes
-    graph, merges = votes.graph(), votes.merge_tree(agreement).above(threshold)
+    graph = votes.graph(agreement)
+    if tracks.contacts is None:
+        tree = votes.merge_tree(agreement)
+    else:  # the masks of two pieces of one profile compete, so a lost vote says little
+        won = graph.with_edges(graph.mean >= 0.5)
+        won = replace(won, contact=won.contact * _VOTE_WEIGHT, total=won.total * _VOTE_WEIGHT)
+        tree = quantile_tree(won, tracks.contacts, 0.75)
     links = graph.edges[np.argsort(-graph.total)[: np.count_nonzero(graph.total >= 1)]]
-    return link_profiles(tracks.regions, merges, links, orphan_voxels, given)
+    return link_profiles(tracks.regions, tree.above(threshold), links, orphan_voxels, given)

@@ -16,6 +16,7 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.decoders import search_threshold
 from neuropil.decoding.filling import grow_segments
+from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.votes import ProfileVotes, link_profiles
 from neuropil.errors import UserError
 from neuropil.losses import MatchedSoftIoU
@@ -38,15 +39,7 @@ from neuropil.volumes import Shape
 log = logging.getLogger(__name__)
 
 _NO_PAIRS = np.zeros((0, 2), np.int64)
-_TRACKING_OPTIONS = (
-    "seed_threshold",
-    "seed_merge",
-    "clip",
-    "seeds",
-    "seed_section",
-    "mode",
-    "new_objects",
-)
+_LINKING_OPTIONS = ("threshold", "follow_threshold", "orphan_voxels", "outlines")
 
 
 @dataclass(frozen=True)
@@ -236,10 +229,12 @@ class RecurrentTracker(Segmenter):
         """
 
         def compute() -> tuple[Tracks, dict[int, int]]:
-            settings, borders = self.settings, self.earlier.boundaries(block)
-            regions = regions_of(
-                borders, settings.seed_threshold, settings.seed_merge, block.core_padding
-            )
+            settings, follows = self.settings, self.settings.mode == "follow"
+            wants_contacts = settings.linkage == "quantile" and not follows
+            affinities = self.earlier.affinities(block) if wants_contacts else None
+            borders = affinities.boundaries() if affinities else self.earlier.boundaries(block)
+            level = settings.follow_seed_merge if follows else settings.seed_merge
+            regions = regions_of(borders, settings.seed_threshold, level, block.core_padding)
             inside, z, given = borders < CORE, None, dict[int, int]()
             if settings.seeds:
                 downscale = self.preprocessing.downscale
@@ -249,9 +244,11 @@ class RecurrentTracker(Segmenter):
                 regions[z], given = with_given(regions[z], borders[z], labels, regions.max() + 1)
                 inside[z] = (labels != 0) | (inside[z] & (regions[z] < min(given)))
             image, seeds = block.image[block.core.slices], regions * inside
-            if settings.mode == "vote":
+            if not follows:
                 follower = self.follower(image, borders)
-                return track(regions, seeds, follower, self.windows, settings.clip, z), given
+                tracks = track(regions, seeds, follower, self.windows, settings.clip, z)
+                contacts = RegionGraph.of(regions, affinities) if affinities else None
+                return replace(tracks, contacts=contacts), given
             if given and not settings.new_objects:
                 seeds[z] *= regions[z] >= min(given)
             step = self.stepper(image, borders)
@@ -263,7 +260,7 @@ class RecurrentTracker(Segmenter):
                 tracks = replace(tracks, owners=np.where(owners, owners.view(np.int64), regions))
             return tracks, given
 
-        options = (getattr(self.settings, name) for name in _TRACKING_OPTIONS)
+        options = (v for name, v in vars(self.settings).items() if name not in _LINKING_OPTIONS)
         return self.recall(compute, block.image, block.core, *options)
 
     def profile_votes(self, block: Block) -> ProfileVotes:
@@ -277,7 +274,12 @@ class RecurrentTracker(Segmenter):
         self.settings = best = tune_cut(self.settings, partial(self._tuned, blocks, judge))
         log.info(
             "Tuned: seed_merge %g, threshold %g, orphans below %d voxels, outlines of the %s",
-            *(best.seed_merge, best.threshold, best.orphan_voxels, best.outlines),
+            *(
+                best.seed_merge,
+                best.threshold if best.mode == "vote" else best.follow_threshold,
+                best.orphan_voxels,
+                best.outlines,
+            ),
         )
 
     def _tuned(
@@ -290,10 +292,16 @@ class RecurrentTracker(Segmenter):
         def error(settings: TrackingSettings) -> float:
             return judge([_labels(*each, settings) for each in tracked])
 
-        threshold, _ = search_threshold(lambda t: error(replace(start, threshold=t)), "mean")
+        def at(threshold: float) -> TrackingSettings:
+            if start.mode == "follow":
+                return replace(start, follow_threshold=threshold)
+            return replace(start, threshold=threshold)
+
+        best = at(search_threshold(lambda threshold: error(at(threshold)), "mean")[0])
+        kinds = get_args(Outlines) if start.mode == "vote" else [start.outlines]
         candidates = [
-            replace(start, threshold=threshold, orphan_voxels=orphans, outlines=outlines)
-            for outlines, orphans in itertools.product(get_args(Outlines), ORPHAN_VOXELS)
+            replace(best, orphan_voxels=orphans, outlines=outlines)
+            for outlines, orphans in itertools.product(kinds, ORPHAN_VOXELS)
         ]
         return min(((error(each), each) for each in candidates), key=lambda pair: pair[0])
 
@@ -301,6 +309,11 @@ class RecurrentTracker(Segmenter):
 def _labels(tracks: Tracks, given: dict[int, int], settings: TrackingSettings) -> np.ndarray:
     if not settings.new_objects:
         return link_profiles(tracks.regions, _NO_PAIRS, _NO_PAIRS, 0, given)[tracks.owners]
-    ids = identify(tracks, settings.threshold, settings.orphan_voxels, given, settings.agreement)
-    masks = settings.outlines == "masks" or settings.mode == "follow"
-    return ids[tracks.owners if masks else tracks.regions]
+    if settings.mode == "follow":
+        return identify(tracks, settings.follow_threshold, settings.orphan_voxels, given)[
+            tracks.owners
+        ]
+    # Only clips of two sections start from every profile, and so try each link both ways.
+    agreement = settings.linkage == "quantile" and settings.clip == 2
+    ids = identify(tracks, settings.threshold, settings.orphan_voxels, given, agreement)
+    return ids[tracks.owners if settings.outlines == "masks" else tracks.regions]

@@ -25,7 +25,9 @@ class TrackingSettings:
     seed_section: NonNegativeInt | None = None
     mode: Literal["vote", "follow"] = "vote"
     new_objects: bool = True
-    agreement: Share = 0.0
+    follow_threshold: Share = 0.7
+    follow_seed_merge: Share = 0.7
+    linkage: Literal["mean", "quantile"] = "mean"
 
     def __post_init__(self) -> None:
         if not self.new_objects and self.mode != "follow":

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.votes import ProfileVotes
 from neuropil.metrics.overlaps import count_overlaps
 from neuropil.progress import progress
@@ -94,6 +95,8 @@ class Tracks:
     """(source, target): the votes for two regions being one object."""
     votes: sparse.csr_array
     """(source, target): all votes, for and against."""
+    contacts: RegionGraph | None = None
+    """The earlier stage's affinities between the regions, for quantile linkage."""
 
     @property
     def profile_votes(self) -> ProfileVotes:

@@ -6,12 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from neuropil.decoding.agglomeration import MergeTree
-from neuropil.decoding.votes import ProfileVotes, link_profiles
+from neuropil.decoding.region_graph import RegionGraph
+from neuropil.decoding.votes import ProfileVotes, link_profiles, quantile_tree
 from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.cross_classification.settings import Linkage
 from neuropil.models.cross_classification.transfer import Transfer
 from neuropil.progress import progress
 
+_QUANTILE = 0.7
 _PRIOR_COUNT = 0.25  # votes against each link, for each pixel of its smaller seed
 
 
@@ -26,6 +28,8 @@ class Links:
     """The pixels of the target that the network gave to the source."""
     rejected: sparse.csr_array
     """The pixels of the target that lie over the source's region, and were not given to it."""
+    contacts: RegionGraph | None = None
+    """The earlier stage's affinities between the regions, which quantile linkage needs."""
 
     @classmethod
     def of(
@@ -79,5 +83,10 @@ class Links:
         the `agreement`.
         """
         links = self.single_linkage()
-        merges = (links if linkage == "single" else self.mean_linkage(agreement)).above(threshold)
-        return link_profiles(self.regions, merges, links.pairs, orphan_voxels)[self.regions]
+        if linkage == "quantile":
+            assert self.contacts is not None
+            tree = quantile_tree(self.profile_votes.graph(agreement), self.contacts, _QUANTILE)
+        else:
+            tree = links if linkage == "single" else self.mean_linkage(agreement)
+        ids = link_profiles(self.regions, tree.above(threshold), links.pairs, orphan_voxels)
+        return ids[self.regions]

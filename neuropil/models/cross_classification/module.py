@@ -14,7 +14,9 @@ from torch.nn import functional
 
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
+from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.decoders import search_threshold
+from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.votes import ProfileVotes
 from neuropil.decoding.zlateski import connected_components
 from neuropil.errors import UserError
@@ -202,8 +204,10 @@ class CrossClassification(Segmenter):
         """Transfer all seeds in the block's core, and count their overlaps."""
 
         def compute() -> Links:
-            sections, regions, seeds, _ = self.seeded(block)
-            return Links.of(sections, regions, seeds, self.transfer())
+            sections, regions, seeds, values = self.seeded(block)
+            affinities = Affinities(values, NEAREST, self.preprocessing.model_voxel_size)
+            links = Links.of(sections, regions, seeds, self.transfer())
+            return replace(links, contacts=RegionGraph.of(regions, affinities))
 
         options = (getattr(self.settings, name) for name in _TRANSFER_OPTIONS)
         return self.recall(compute, block.image, block.core, *options)

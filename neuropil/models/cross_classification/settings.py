@@ -8,7 +8,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from neuropil.errors import UserError
 from neuropil.models.recipe import Share
 
-Linkage = Literal["mean", "single"]
+Linkage = Literal["mean", "single", "quantile"]
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ class HypergraphTracer(Segmenter):
             cues = self.earlier.affinities(block)
         elif self.settings.ridges:
             cues = ridge_cues(image, self.settings.ridges).without(block.core_padding)
-        return Tracer(image, cues, self.settings)
+        return Tracer(image, cues, replace(self.settings, zeta=self.settings.spread(self._joins)))
 
     def segment_block(self, block: Block) -> Segmentation:
         given, corrections = self.settings.seeds, self.settings.corrections

@@ -22,7 +22,7 @@ class TracingSettings:
     """
 
     variant: Variant = "propagate"
-    zeta: Annotated[float, Field(gt=0, lt=1)] = 0.7
+    zeta: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] = 0.7
 
     superpixels: Literal["slic", "watershed"] | None = None
     """By default the watershed of the cues, if there are any."""
@@ -52,6 +52,10 @@ class TracingSettings:
     ridges: PositiveFloat | None = None
     join: Share | Literal["auto"] | None = None
     corrections: str | None = None
+
+    def spread(self, joins: bool = False) -> float:
+        """Return `zeta`. If objects are joined afterwards, `auto` lets labels spread further."""
+        return self.zeta if self.zeta != "auto" else 0.97 if joins else 0.8
 
     def join_threshold(self, of_cues: float = 0) -> float:
         """Return the affinity above which objects join, given the one at which the cues merge.

@@ -75,7 +75,7 @@ class Tracer(Hypergraph):
             else:
                 edges = self.hyperedges.within(self.superpixels.span(*key))
                 links = hypergraph_links(edges.incidence, edges.weights)
-            zeta, kept = self.settings.zeta, self.settings.candidates
+            zeta, kept = self.settings.spread(), self.settings.candidates
             self._diffusions[key] = (
                 PrunedDiffusion(links, zeta, kept) if kept else Diffusion(links, zeta)
             )

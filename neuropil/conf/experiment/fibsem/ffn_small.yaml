@@ -15,7 +15,7 @@ model:
   recipe: {optimizer: muon, learning_rate: 0.002}
   settings: {min_voxels: 100, fill: true, skip_settled: 0.1}
 trainer:
-  max_steps: 6000
+  max_steps: 4500
   val_check_interval: 1500
   gradient_clip_val: 1.0
 criterion: voi

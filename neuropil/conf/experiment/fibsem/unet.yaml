@@ -13,6 +13,6 @@ data:
 model:
   recipe: {optimizer: muon, learning_rate: 0.006}
 trainer:
-  max_steps: 1500
-  val_check_interval: 1500
+  max_steps: 1000
+  val_check_interval: 1000
 criterion: voi
