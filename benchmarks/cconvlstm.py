@@ -10,15 +10,17 @@ python benchmarks/cconvlstm.py speed VOLUME CHECKPOINT FFN_CHECKPOINT Z,Y,X [cla
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from skimage.exposure import equalize_adapthist
 
 from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import SNEMI3D
-from neuropil.evaluation.scoring import score_stacks, summarise
+from neuropil.evaluation.scoring import score_stacks, summarise, tune
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Box, Volume, open_volume
 
@@ -28,16 +30,28 @@ def timed(model: Segmenter, image: Volume) -> tuple[np.ndarray, float]:
     return model.segment(image).labels, time.perf_counter() - began
 
 
+def copied(sections: Sequence[int], corners: object, masks: np.ndarray) -> np.ndarray:
+    """Stand in for the network, and give the first masks in every section."""
+    return np.repeat(masks[:, :, None], len(sections), axis=2).astype(np.float32)
+
+
 def scores(root: str, *checkpoints: str) -> None:
     """Print each checkpoint's scores from the image alone. The time includes the border map."""
     (stack,) = SNEMI3D(root=root).splits.validation
-    for model in map(load_model, checkpoints):
+    models: list[Any] = list(map(load_model, checkpoints))
+    for model in models:
         with model.remembering({}):
-            for outlines in ("watershed", "masks"):  # the second reuses the tracks
-                model.settings = replace(model.settings, outlines=outlines)
+            for mode in ("vote", "follow"):
+                model.settings = replace(model.settings, mode=mode)
                 labels, seconds = timed(model, stack.image)
                 result = summarise(score_stacks([stack], [labels]))
-                print(f"{model.architecture.variant}, {outlines}: {result}; {seconds:.0f} s")
+                print(f"{model.architecture.variant}, {mode}: {result}; {seconds:.0f} s")
+        model.settings = replace(model.settings, mode="vote")
+        model.follower = lambda image, borders: copied
+        with model.remembering({}):
+            tune(model, [stack], "cremi_score")
+            labels = model.segment(stack.image).labels
+        print(f"control, copied masks: {summarise(score_stacks([stack], [labels]))}")
 
 
 def seeded(root: str, checkpoint: str) -> None:

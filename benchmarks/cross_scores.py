@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 
 from neuropil.artifacts.checkpoints import load_model
 from neuropil.datamodules.public import SNEMI3D
@@ -44,6 +45,11 @@ def overlap(model: Any, stack: Stack) -> None:
         tune(model, [stack], "cremi_score")
         for linkage in LINKAGES:
             report(f"plain overlap, {linkage} linkage", model, stack, linkage=linkage)
+        links = model.links(model.read_block(stack.image, stack.image.box))
+    none = sparse.csr_array(links.transferred.shape, dtype=np.int64)
+    model.links = lambda block: replace(links, transferred=none, rejected=none)
+    tune(model, [stack], "cremi_score")
+    report("affinities alone", model, stack, linkage="quantile")
 
 
 def modes(model: Any, stack: Stack) -> None:
