@@ -1,11 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := runs/demo
+TESTS := not long
 
 # Modules are compiled when first imported. Without that cache, each new process takes 20 s to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick pytest lint setup browser installs
+.PHONY: demo test test-all quick pytest lint setup browser installs
 
 demo: setup
 	$(BIN)/neuropil train experiment=demo run_dir=$(DEMO) overwrite=true
@@ -16,13 +17,16 @@ demo: setup
 		image=$(DEMO)/unseen.h5:raw output=$(DEMO)/unseen.json report=$(DEMO)/unseen.html overwrite=true
 	@echo "Open $(DEMO)/report.html for the training run, and $(DEMO)/unseen.html for the unseen tissue."
 
+test-all:
+	$(MAKE) --no-print-directory test TESTS=
+
 test:
 	$(MAKE) --no-print-directory --jobs=3 lint pytest
 
 pytest: .venv/.fetched browser
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup -m "$(TESTS)"
 
-# For use between commits: the tests that train nothing and start no process.
+# For use between commits: the fast tests.
 quick: setup
 	$(BIN)/ruff check .
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup --quiet -m "not slow"

@@ -8,12 +8,14 @@ os.environ |= {
     "HF_HUB_OFFLINE": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
     "WANDB_ERROR_REPORTING": "false",
+    "ORT_DISABLE_TELEMETRY": "1",
     "NO_PROXY": "127.0.0.1",
     "no_proxy": "127.0.0.1",
 }
 
 import hypothesis
 import pytest
+import torch
 from rig import SHARED, SMALL_UNET, run
 
 from neuropil.datamodules.phantom import generate_tissue
@@ -31,6 +33,16 @@ def pytest_collection_modifyitems(items):
         item.add_marker(
             pytest.mark.xdist_group("unet" if item.path in with_unet else item.path.stem)
         )
+        if item.get_closest_marker("long") or "unet_run" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def _keep_the_number_of_threads():
+    """A Dask worker in this process sets it, and too many threads slow all later tests down."""
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -11,6 +11,8 @@ from neuropil.errors import UserError
 from neuropil.volumes import open_volume
 from neuropil.weights import SHIPPED
 
+pytestmark = pytest.mark.slow
+
 OWN_FAMILY = """
 from dataclasses import dataclass
 import torch

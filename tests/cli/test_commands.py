@@ -12,6 +12,8 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.training.run import Training
 from neuropil.volumes import VoxelSize
 
+pytestmark = pytest.mark.slow
+
 CONF = REPOSITORY / "neuropil" / "conf"
 CHOICES = [
     f"{group}={path.relative_to(CONF / group).with_suffix('')}"

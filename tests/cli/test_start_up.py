@@ -18,6 +18,8 @@ from neuropil.conf.composing import read_group
 from neuropil.models.segmenter import Segmenter
 from neuropil.weights import SHIPPED
 
+pytestmark = pytest.mark.slow
+
 COMMANDS = """
 import json, sys
 from neuropil.cli.main import main

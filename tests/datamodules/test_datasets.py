@@ -17,6 +17,8 @@ from neuropil.datamodules.downloads import RemoteFile, fetch
 from neuropil.errors import UserError
 from neuropil.volumes import VoxelSize
 
+pytestmark = pytest.mark.slow
+
 
 def save_cremi(path, image, labels):
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -29,6 +31,7 @@ def sections(stacks):
     return [(stack.origin[0], stack.origin[0] + stack.image.shape[0]) for stack in stacks]
 
 
+@pytest.mark.long
 def test_a_missing_dataset_is_downloaded_with_progress_and_trained_on(
     server, tissue, tmp_path, monkeypatch, capsys
 ):

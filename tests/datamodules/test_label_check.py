@@ -13,6 +13,8 @@ from neuropil.training import inspection
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.label_fit import find_misfit
 
+pytestmark = pytest.mark.slow
+
 SIZE = VoxelSize(30, 12, 12)
 FAULTS = {
     "upside down": lambda ids: ids[:, ::-1],
@@ -53,6 +55,7 @@ def assert_mends(message, truth, size=SIZE):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("sparse_and_inverted", [False, True])
+@pytest.mark.long
 def test_the_advised_name_gives_the_true_labels(fault, sparse_and_inverted, tissue):
     image, truth = (~tissue[0], tissue[1] * (tissue[1] % 3 == 0)) if sparse_and_inverted else tissue
     (message,) = warnings_of(image, FAULTS[fault](truth))
@@ -64,6 +67,7 @@ def test_a_wrong_hint_is_replaced(tissue):
     assert message.endswith(" labels.npy@objects=ids@flip=z")
 
 
+@pytest.mark.long
 def test_labels_of_a_part_get_their_true_offset(tissue):
     part = tissue[1][2:10, 20:90, 5:85]
     (message,) = warnings_of(tissue[0], part[:, ::-1], "@offset=1,6,5")
@@ -119,6 +123,7 @@ def test_labels_that_fit_raise_no_alarm(tissue):
         ("snemi3d/train-input.tif", "snemi3d/train-labels.tif", 6),
     ],
 )
+@pytest.mark.long
 def test_real_labels_fit_until_they_are_reversed(image, labels, pixel, shared):
     size, volumes = VoxelSize(30, pixel, pixel), [f"{shared}/{each}" for each in (image, labels)]
     image, labels = (v.read(Box.of((6, 192, 192)) & v.box) for v in map(open_volume, volumes))
@@ -144,6 +149,7 @@ def test_little_of_a_large_volume_is_read(tissue):
     assert 0 < image.read + labels.read < 2e7
 
 
+@pytest.mark.long
 def test_inspect_and_training_both_say_so(tissue, capsys, caplog, monkeypatch):
     np.save("image.npy", tissue[0])
     np.save("labels.npy", tissue[1][:, ::-1])

@@ -10,6 +10,8 @@ from neuropil.datamodules.sampling import PatchRequest
 from neuropil.datamodules.stacks import Splits, Stack
 from neuropil.volumes import Volume, VoxelSize
 
+pytestmark = pytest.mark.slow
+
 SHAPE, VOXELS = (400, 2000, 2000), 2**19
 
 

@@ -6,7 +6,10 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from rig import REPOSITORY
+
+pytestmark = pytest.mark.slow
 
 EXAMPLES = REPOSITORY / "examples"
 SCRIPT = """

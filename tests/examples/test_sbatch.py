@@ -48,6 +48,7 @@ def sbatch(tmp_path):
             process.kill()
 
 
+@pytest.mark.long
 def test_one_node_trains_in_two_ranks_without_srun_and_logs_plain_lines(sbatch, tmp_path):
     job = sbatch("one_node.sbatch", "NTASKS=1 NNODES=1 PROCID=0", "trainer.devices=2")
     code, log = job.wait(300), (tmp_path / "out").read_bytes().decode()

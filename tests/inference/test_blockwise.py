@@ -27,6 +27,8 @@ from neuropil.inference.blockwise.plan import Grid
 from neuropil.inference.blockwise.tasks import claim_gpu
 from neuropil.volumes import Box, VoxelSize, open_volume, write_volume
 
+pytestmark = pytest.mark.slow
+
 BLOCKS = "engine.block=[6,48,48]"
 
 
@@ -110,6 +112,7 @@ def test_the_output_is_a_pyramid_and_a_coarse_mask_skips_blocks(unet, tissue, jo
     assert (group["2"][:] == labels[::2, ::4, ::4]).all()
 
 
+@pytest.mark.long
 def test_kills_of_a_worker_and_of_the_driver_change_no_label(command, client, joined, tmp_path):
     line = f"{command} engine.block=[4,24,32]"
     expected = labels_of(f"{line} {joined}", tmp_path / "expected.zarr")
@@ -253,6 +256,7 @@ def test_a_mistake_is_explained(line, message, command, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_a_block_that_always_kills_its_worker_ends_the_run():
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),

@@ -13,6 +13,8 @@ from neuropil.models.boundary.layers import DESIGNS, STREAM, Convolution, MaxFil
 from neuropil.models.segmenter import Block
 from neuropil.volumes import Box, VoxelSize
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["unet", "recursive"])
 def checkpoint(request, tmp_path, monkeypatch):

@@ -14,6 +14,8 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 
+pytestmark = pytest.mark.slow
+
 SIZE = VoxelSize(30, 12, 12)
 
 

@@ -18,6 +18,8 @@ from neuropil.metrics import (
     VariationOfInformation,
 )
 
+pytestmark = pytest.mark.slow
+
 TRUTH = np.array([1, 1, 1, 1, 2, 2, 2, 2, 0, 0])
 PREDICTION = np.array([1, 1, 1, 2, 2, 2, 0, 0, 2, 0])
 
@@ -118,6 +120,7 @@ def _rank(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.long
 def test_ranks_sum_to_the_whole_even_if_one_saw_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     # Fresh processes: a fork would hang on the thread pools that earlier tests have started.

@@ -10,6 +10,8 @@ from neuropil.evaluation.scoring import error_of
 from neuropil.metrics import SkeletonScores
 from neuropil.volumes import VoxelSize
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = [[1, 1, 1, 0, 1, 2, 2, 0], [3, 3, 3], [3, 4, 4, 4]]
 
 

@@ -23,6 +23,8 @@ from neuropil.models.merging.module import LearnedMerging
 from neuropil.models.unet.module import AffinityUNet
 from neuropil.volumes import VoxelSize, open_volume, write_volume
 
+pytestmark = pytest.mark.slow
+
 SIZE = (30, 12, 12)
 QUIET = {
     "logger": False,

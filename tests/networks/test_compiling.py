@@ -11,6 +11,8 @@ from neuropil.models.unet.module import AffinityUNet
 from neuropil.networks.compiling import compile_networks, explaining_failed_compiling
 from neuropil.volumes import Box
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.slow
 def test_a_compiled_unet_learns_and_predicts_as_a_plain_one():

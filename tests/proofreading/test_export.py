@@ -6,6 +6,8 @@ from neuropil.annotations.skeletons.formats import parse_swc
 from neuropil.proofreading.shapes import as_obj, as_swc
 from neuropil.volumes import VoxelSize, open_volume, write_volume
 
+pytestmark = pytest.mark.slow
+
 
 def surface(text):
     rows = [line.split() for line in text.splitlines()]

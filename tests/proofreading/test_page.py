@@ -21,6 +21,8 @@ from selenium.webdriver.support.wait import WebDriverWait
 from neuropil.volumes import VoxelSize, open_volume
 from neuropil.volumes.formats.ome_zarr import Pyramid
 
+pytestmark = pytest.mark.slow
+
 FLAGS = (
     "--headless --window-size=1200,800 --use-angle=swiftshader --enable-unsafe-swiftshader "
     "--disable-quic --no-first-run --disable-background-networking --disable-component-update "
@@ -117,6 +119,7 @@ def opened(command, rods, browser):
             process.kill()
 
 
+@pytest.mark.long
 def test_a_merge_a_split_an_undo_a_restart_and_an_export(rods, browser):
     original = rods.read_bytes()
     with opened("proofread", rods, browser) as user:

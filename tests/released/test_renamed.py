@@ -11,6 +11,8 @@ import pytest
 
 from neuropil.renamed import MEMBERS, MODULES, NAMES
 
+pytestmark = pytest.mark.slow
+
 IMPORT_ALL = """
 import importlib, pkgutil, warnings
 import neuropil
@@ -62,6 +64,7 @@ def test_a_name_that_never_existed_is_still_an_error():
         find("models.segmenter:Nothing")
 
 
+@pytest.mark.long
 def test_the_package_itself_uses_no_old_name():
     """The script ends with one old import, which shows that such a warning is seen."""
     result = subprocess.run([sys.executable, "-c", IMPORT_ALL], capture_output=True, text=True)

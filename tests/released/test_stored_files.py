@@ -21,6 +21,8 @@ from rig import REPOSITORY, run
 
 from neuropil.volumes import open_volume
 
+pytestmark = pytest.mark.slow
+
 RELEASE = "b99db7f"
 V1 = Path(__file__).parent / "v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())

@@ -15,6 +15,8 @@ from neuropil.training.loggers import (
     wandb_mode,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def wandb_records(path):
     """wandb's log is LevelDB's: a header, then fragments of records in blocks of 32 KiB."""

@@ -21,6 +21,8 @@ from neuropil.evaluation.score_files import read_scores
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.survey import image_flaws
 
+pytestmark = pytest.mark.slow
+
 SIZE = VoxelSize(30, 12, 12)
 PART = np.s_[2:9, 10:70, 20:90]
 

@@ -15,6 +15,8 @@ from neuropil.artifacts.run_folder import read_metrics
 from neuropil.errors import UserError
 from neuropil.volumes import open_volume
 
+pytestmark = pytest.mark.slow
+
 MINE = """\
 # @package _global_
 defaults:

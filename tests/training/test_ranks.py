@@ -15,6 +15,8 @@ from neuropil.artifacts.run_folder import read_metrics
 from neuropil.datamodules.phantom import Phantom
 from neuropil.evaluation.scoring import score_stacks
 
+pytestmark = pytest.mark.slow
+
 COMMON = (
     "train trainer=ddp trainer.accelerator=cpu trainer.devices=1 trainer.num_nodes=2 logger=csv "
     "trainer.precision=32 trainer.max_steps=3 data.shape=[6,32,32] data.stacks=1 "
@@ -78,6 +80,7 @@ def test_the_scores_are_those_of_one_process(name, folder):
     assert row["validation/voi"] == pytest.approx(alone["voi"])
 
 
+@pytest.mark.long
 def test_one_command_makes_one_folder_and_one_wandb_run_also_when_resumed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     line = (

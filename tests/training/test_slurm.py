@@ -16,6 +16,8 @@ from neuropil.training.callbacks import LastCheckpoint
 from neuropil.training.requeueing import requeueing_on_signal
 from neuropil.training.trainer import build_trainer, describe_trainer
 
+pytestmark = pytest.mark.slow
+
 SHORT = f"train {TINY_PHANTOM} data.shape=[5,32,32] checkpoint_every=1 trainer.max_steps=2"
 
 

@@ -7,6 +7,8 @@ from rig import REPOSITORY, TINY_PHANTOM, rand_error, refusal, run
 from neuropil.artifacts.checkpoints import load_model, save_model
 from neuropil.models.unet.module import AffinityUNet
 
+pytestmark = pytest.mark.slow
+
 ONE_STEP = f"{TINY_PHANTOM} trainer.max_steps=1"
 
 
@@ -26,6 +28,7 @@ def searched(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 def test_optuna_finds_the_best_of_its_runs_which_share_a_group(searched):
     best = min((searched / trial for trial in "012"), key=lambda run: scores(run)["cremi_score"])
     found = yaml.safe_load((searched / "optimization_results.yaml").read_text())
@@ -45,6 +48,7 @@ def test_compare_gives_a_sorted_table_and_a_plot(searched, tmp_path, capsys):
     assert "no run" in refusal(f"compare {tmp_path}", output=tmp_path / "b.png")
 
 
+@pytest.mark.long
 def test_the_slurm_sweep_composes_and_submitit_runs_a_job(tmp_path, capsys):
     run("train sweep=slurm --cfg=hydra")
     assert "SlurmLauncher" in capsys.readouterr().out

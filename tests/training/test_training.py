@@ -14,6 +14,8 @@ from neuropil.datamodules.phantom import Phantom
 from neuropil.decoding.decoders import Decoder
 from neuropil.volumes import VoxelSize
 
+pytestmark = pytest.mark.slow
+
 
 def same_weights(*folders):
     a, b = (read_checkpoint(folder / "checkpoints/last.ckpt")["state_dict"] for folder in folders)
@@ -52,6 +54,7 @@ def test_the_seed_fixes_the_result_whatever_the_number_of_workers(tmp_path):
     assert not same_weights(tmp_path / "a", tmp_path / "c")
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_as_if_unbroken(tmp_path):
     line = f"train {TINY_PHANTOM} trainer.max_steps=150 trainer.val_check_interval=40"
     line += " checkpoint_every=7"
@@ -71,6 +74,7 @@ def test_a_killed_run_resumes_as_if_unbroken(tmp_path):
     assert steps_of(killed, "validation/voi") == [40, 80, 120, 150]
 
 
+@pytest.mark.long
 def test_a_finished_run_is_extended_or_replaced_only_on_request(tmp_path):
     run(f"train {TINY_PHANTOM}", run_dir=tmp_path)
     assert "finished run" in refusal(f"train {TINY_PHANTOM}", run_dir=tmp_path)

@@ -10,6 +10,8 @@ import zarr
 from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, open_volume
 
+pytestmark = pytest.mark.slow
+
 IMAGE = np.random.default_rng(0).integers(0, 256, (12, 20, 30), np.uint8)
 
 

@@ -18,6 +18,8 @@ from neuropil.errors import UserError
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume, write_volume
 from neuropil.volumes.placing import box_in_mask, overlapping, place_attributes, place_of
 
+pytestmark = pytest.mark.slow
+
 SIZE = VoxelSize(30, 12, 12)
 FAR = np.array([100, -2048, 1024])
 FIRST, SECOND = Box((0, 0, 0), (8, 64, 64)), Box((2, 24, 32), (10, 88, 96))

@@ -10,6 +10,8 @@ from saving import precomputed
 from neuropil.errors import UserError
 from neuropil.volumes import Box, open_volume
 
+pytestmark = pytest.mark.slow
+
 IDS = np.random.default_rng(0).integers(1, 9, (5, 20, 24)).astype(np.uint32)
 
 

@@ -24,6 +24,8 @@ from neuropil.volumes import Box, open_volume, remote
 from neuropil.volumes.credentials import client_specs
 from neuropil.volumes.location import Location
 
+pytestmark = pytest.mark.slow
+
 IMAGE = np.random.default_rng(0).integers(1, 256, (4, 32, 32), np.uint8)
 CHUNK = re.compile(r".*/(c/.*|[\d./]+|[-\d_]+(\.gz)?|\w+\.shard)$")
 SECRET = "correct-horse-battery"

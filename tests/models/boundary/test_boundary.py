@@ -23,6 +23,8 @@ from neuropil.models.boundary.module import (
 )
 from neuropil.volumes import Box, VoxelSize, open_volume
 
+pytestmark = pytest.mark.slow
+
 TINY = "data.shape=[5,32,32] data.stacks=1 logger=csv trainer.max_steps=2 trainer.precision=32"
 TINY += " model.recipe.patch=[1,8,8] model.recipe.batch_size=1"
 STAGED = f"train model=vd2d3d {TINY} model.earlier.recipe.patch=[1,8,8]"
@@ -97,6 +99,7 @@ def test_smoothing_blurs_the_map_of_a_region_as_that_of_the_whole(staged, tissue
     )
 
 
+@pytest.mark.long
 def test_a_further_stage_builds_on_a_given_one_and_can_learn_affinities_by_malis(
     staged, tissue, tmp_path
 ):
@@ -141,6 +144,7 @@ def test_a_run_killed_in_its_second_stage_keeps_its_first(staged, tmp_path):
     assert same(weights(folder), weights(staged))
 
 
+@pytest.mark.long
 def test_the_papers_recipe_runs_on_stacks_laid_out_as_piriform(tissue, server, tmp_path):
     (tmp_path / "piriform").mkdir()
     for number in (1, 2, 3):
@@ -156,6 +160,7 @@ def test_the_papers_recipe_runs_on_stacks_laid_out_as_piriform(tissue, server, t
     assert "voi" in json.loads((tmp_path / "run/scores.json").read_text())["test"]
 
 
+@pytest.mark.long
 def test_n4_learns_membranes_and_gives_objects_sections_or_the_map(tissue, tissue_file, tmp_path):
     line = "train model=n4 data.shape=[6,96,96] data.stacks=1 logger=csv trainer.max_steps=80"
     run(f"{line} model.recipe.patch=[1,64,64] model.recipe.stride=4", run_dir=tmp_path)

@@ -6,6 +6,8 @@ from torch.nn import functional
 from neuropil.models.boundary.layers import DESIGNS, MaxFilter
 from neuropil.models.boundary.network import DenseNetwork
 
+pytestmark = pytest.mark.slow
+
 PUBLISHED = {
     "n4": (219_290, (1, 95, 95)),
     "vd2d": (230_714, (1, 109, 109)),

@@ -8,6 +8,8 @@ from neuropil.models.cconvlstm import module
 from neuropil.models.cconvlstm.moving_windows import in_moving_windows
 from neuropil.volumes import Box, open_volume, write_volume
 
+pytestmark = pytest.mark.slow
+
 SMALL = (
     "train model=cconvlstm model.architecture.widths=[4,4,8,8,8] model.recipe.patch=[2,64,64] "
     "model.recipe.batch_size=2 model.settings.clip=2 data.shape=[12,96,96] data.stacks=1 logger=csv"

@@ -7,10 +7,12 @@ from rig import rand_error, run
 from scipy import ndimage
 
 from neuropil.artifacts.checkpoints import load_model
-from neuropil.datamodules.public import FIBSEM
+from neuropil.datamodules.public import FIBSEM, SNEMI3D
 from neuropil.models.ffn.fast.network import fold, spread, unfold
 from neuropil.models.ffn.settings import logit
 from neuropil.volumes import Box, open_volume
+
+pytestmark = pytest.mark.slow
 
 SMALL = (
     "train model=ffn_fast logger=csv data.shape=[10,64,64] model.architecture.image_widths=[16,16] "
@@ -45,6 +47,7 @@ def test_it_learns_to_flood_and_cannot_do_without_its_mask_network(tissue, tmp_p
     run(SMALL, trainer__max_steps=300, run_dir=tmp_path)
     model, (image, truth) = load_model(tmp_path / "checkpoints/best.ckpt"), tissue
     assert rand_error(model.segment(image).labels, truth) < 0.3  # 0.13 with one thread of AVX2
+    image, truth = image[:6, :64, :64], truth[:6, :64, :64]
     for stand_in in (lambda mask: mask, lambda mask: torch.full_like(mask, 5)):
         model.mask_network.forward = lambda features, links, mask, f=stand_in: f(mask)
         assert rand_error(model.segment(image).labels, truth) > 0.6
@@ -56,10 +59,17 @@ def test_small_and_odd_volumes_work(tissue, shape):
 
 
 def test_shipped_weights_segment_real_tissue(shared, server):
-    (stack,) = FIBSEM(root=str(shared), mirror=server[1]).splits.test
-    stack = stack.crop(Box.of((80, 120, 120)))
+    (stack,) = FIBSEM(root=str(shared), mirror=server[1]).splits.validation
+    stack = stack.crop(Box.of((30, 100, 100), (0, 70, 70)))
     labels = load_model("fibsem-ffn").segment(stack.image).labels
-    assert rand_error(labels, stack.labels.read()) < 0.2
+    assert rand_error(labels, stack.labels.read()) < 0.15
+
+
+def test_shipped_weights_segment_serial_sections(shared, server):
+    (stack,) = SNEMI3D(root=str(shared), mirror=server[1]).splits.validation
+    stack = stack.crop(Box.of((8, 256, 256), (6, 300, 300)))
+    labels = load_model("snemi3d-ffn").segment(stack.image).labels
+    assert rand_error(labels, stack.labels.read()) < 0.07
 
 
 def neighbours_taken(model, stack, trials=20):

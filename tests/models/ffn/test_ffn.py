@@ -18,6 +18,8 @@ from neuropil.models.ffn.network import ResidualStack
 from neuropil.models.ffn.settings import FloodSettings
 from neuropil.volumes import open_volume, write_volume
 
+pytestmark = pytest.mark.slow
+
 VIEW = FieldOfView((5, 9, 9), (1, 2, 2))
 SMALL_FFN = (
     "train model=ffn logger=csv data=custom data.voxel_size=[30,12,12] data.augmentation.warp=0 "
@@ -108,13 +110,18 @@ def test_the_face_maxima_policy_moves_only_within_the_true_object():
     assert len(positions_of("face_maxima", 5, inside=False)) == 1
 
 
-def test_training_improves_the_score_on_unseen_tissue(infer, tmp_path):
-    untrained = train(tmp_path / "run", "trainer.max_steps=3 model.recipe.policy=face_maxima")
-    assert rand_error(infer("fill=true", untrained), infer.truth) > 0.6
+def test_it_learns_to_segment_unseen_tissue(infer):
     assert rand_error(infer("fill=true"), infer.truth) < 0.2
 
 
+@pytest.mark.long
+def test_an_untrained_network_does_not(infer, tmp_path):
+    untrained = train(tmp_path / "run", "trainer.max_steps=3 model.recipe.policy=face_maxima")
+    assert rand_error(infer("fill=true", untrained), infer.truth) > 0.6
+
+
 @pytest.mark.skipif(not has_int8(), reason="needs a processor with VNNI")
+@pytest.mark.long
 def test_int8_segments_as_well(infer):
     assert rand_error(infer("fill=true int8=true"), infer.truth) < 0.2
 
@@ -142,11 +149,13 @@ def test_fill_labels_every_voxel_and_changes_no_label(infer):
     assert np.array_equal(filled[plain > 0], plain[plain > 0])
 
 
+@pytest.mark.long
 def test_padding_lets_objects_reach_the_faces(infer):
     bare, padded = ((infer(f"pad={pad}")[:, [0, -1]] > 0).mean() for pad in ("false", "true"))
     assert padded > bare + 0.1
 
 
+@pytest.mark.long
 def test_consensus_only_splits_and_agglomeration_only_merges(infer):
     def refines(fine, coarse):
         pairs = np.unique([fine[fine > 0], coarse[fine > 0]], axis=1)

@@ -21,6 +21,8 @@ from neuropil.models.ffn.segment_all import segment_all
 from neuropil.models.ffn.settings import FloodSettings
 from neuropil.volumes import Box, VoxelSize
 
+pytestmark = pytest.mark.slow
+
 VIEW = FieldOfView((7, 9, 9), (2, 2, 2))
 CUBIC = VoxelSize(10, 10, 10)
 

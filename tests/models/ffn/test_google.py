@@ -14,6 +14,8 @@ from neuropil.models.ffn.google.request import read_request
 from neuropil.models.ffn.int8 import Int8Stack, has_int8, recording_ranges
 from neuropil.volumes import Box, open_volume
 
+pytestmark = pytest.mark.slow
+
 CENTRES = [(16, 18, 109), (71, 34, 95), (126, 39, 88), (178, 41, 46)]
 REQUEST = """\ufeff# for SNEMI3D\r
 image { hdf5: "a#b.h5:raw" }\r
@@ -82,6 +84,7 @@ def test_seeds_are_googles(fib25, source):
     assert (len(seeds), seeds[:3]) == (12_464, [(16, 18, 109), (16, 19, 228), (16, 22, 140)])
 
 
+@pytest.mark.long
 def test_objects_of_the_corner_grow_as_googles_do(fib25, shared, source):
     """Each among Google's earlier ones. benchmarks/ffn_speed.py floods the whole corner."""
     theirs = open_volume(f"{shared}/ffn/fib25/corner-96.npz:segmentation").read()

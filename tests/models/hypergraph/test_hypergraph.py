@@ -18,6 +18,8 @@ from neuropil.models.hypergraph.settings import TracingSettings
 from neuropil.models.hypergraph.tracing import Tracer
 from neuropil.volumes import VoxelSize, open_volume, write_volume
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
@@ -51,6 +53,7 @@ def share_right(labels, truth):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_boosting_learns_the_membranes_of_unseen_tissue(trained, tissue):
     borders = load_cues(trained).segment(tissue[0], maps=["boundaries"]).maps["boundaries"]
     wanted = border_pixels(tissue[1])

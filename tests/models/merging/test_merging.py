@@ -13,6 +13,8 @@ from neuropil.models.merging.evidence import Evidence
 from neuropil.models.merging.rounds import merge_in_rounds
 from neuropil.volumes import VoxelSize
 
+pytestmark = pytest.mark.slow
+
 OFFSETS = (*NEAREST, (-2, 0, 0))
 
 

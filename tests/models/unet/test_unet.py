@@ -12,6 +12,8 @@ from neuropil.losses.affinity import affinity_targets
 from neuropil.networks.tta import average_over_views
 from neuropil.volumes import Box
 
+pytestmark = pytest.mark.slow
+
 
 def affinities(checkpoint, image, box=None, **settings):
     model = load_model(checkpoint)
