@@ -41,7 +41,7 @@ def segmentations(stack: Stack, checkpoint: str, *options: str) -> dict[str, np.
     fill, found = model.fill, {}
 
     def keeping(context: Any, labels: np.ndarray) -> np.ndarray:
-        found[""] = labels.astype(np.uint64)
+        found[""] = model.preprocessing.restore(labels.astype(np.uint64), stack.image.box)
         return fill(context, labels)
 
     model.fill, model.settings = keeping, replace(model.settings, fill=True)

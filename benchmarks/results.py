@@ -67,6 +67,8 @@ def training(name: str) -> str:
     steps, earlier = config["trainer"]["max_steps"], config.get("earlier")
     if not config["model"].get("earlier"):
         return f"{steps:,}"
+    if earlier and earlier not in METHODS and not config["earlier_steps"]:
+        return f"{steps:,} (a given stage)"
     before = earlier if earlier in METHODS else f"{config['earlier_steps'] or steps:,}"
     return f"{steps:,} ({before})"
 
