@@ -21,7 +21,7 @@ def main(root: str, checkpoint: str, edge: str = "250", *ways: str) -> None:
     for way in ways or ("float32", "fibsem-ffn", "bfloat16", "int8"):
         model: Any = api.load(way if way == "fibsem-ffn" else checkpoint)
         model.precision = "bf16" if way == "bfloat16" else 32
-        options = {"int8": True} if way == "int8" else {}
+        options: dict[str, Any] = {"int8": True} if way == "int8" else {}
         began = time.perf_counter()
         labels = api.segment(model, stack.image, fill=True, **options)
         seconds = time.perf_counter() - began
