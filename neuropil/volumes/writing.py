@@ -8,15 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from neuropil.errors import UserError
-from neuropil.volumes.atomic import atomic, check_new_file, check_writable, scratch_beside
+from neuropil.volumes.atomic import check_new_file, check_writable, flush, scratch_beside
 from neuropil.volumes.formats import hdf5, nifti, nrrd, ome_zarr, tiff, zarr_groups
 from neuropil.volumes.geometry import Shape, VoxelSize
 from neuropil.volumes.location import HDF5_SUFFIXES, TIFF_SUFFIXES, Location
-from neuropil.volumes.volume import ArrayLike, reading
+from neuropil.volumes.outputs import Refused, changing, drafting, land, landing, replacing
+from neuropil.volumes.volume import ArrayLike
 
 OUTPUT_FORMAT = 1
 DEFAULT_KEY = "segmentation"
@@ -25,6 +25,7 @@ _WRITERS = dict.fromkeys(TIFF_SUFFIXES, tiff.write_tiff) | {".nrrd": nrrd.write_
 _WRITERS |= dict.fromkeys([".nii", ".gz"], nifti.write_nifti)
 _SINGLE = (*TIFF_SUFFIXES, ".nrrd", ".nii", ".nii.gz")
 _SUFFIXES = (*HDF5_SUFFIXES, *_WRITERS, ".zarr")
+_CANNOT_REPLACE_OPEN_FILES = os.name == "nt"
 
 
 def check_output(
@@ -44,8 +45,7 @@ def check_output(
         raise UserError(f"{location.key} is no valid dataset name. Choose another.")
     if location.suffix in HDF5_SUFFIXES:
         keyed = Location(location.path, location.key or default_key)
-        only_adds = hdf5.is_hdf5(location.path) and _hdf5_key_is_free(keyed) and location.key
-        check_new_file(location.path, overwrite or bool(only_adds))
+        _check_hdf5(keyed, overwrite, may_add=bool(location.key))
         return keyed
     if location.suffix == ".zarr":
         _check_zarr(location, overwrite)
@@ -77,14 +77,12 @@ def _with_key_after_slash(location: Location) -> Location:
     return location
 
 
-def _hdf5_key_is_free(location: Location) -> bool:
-    with reading(str(location.path)), h5py.File(location.path, "r") as file:
-        parents = [str(parent) for parent in Path(str(location.key)).parents]
-        if isinstance(file.get(location.key), h5py.Group) or any(
-            isinstance(file.get(parent), h5py.Dataset) for parent in parents
-        ):
-            raise UserError(f"{location} would replace other datasets. Choose another key.")
-        return location.key not in file
+def _check_hdf5(location: Location, overwrite: bool, may_add: bool = True) -> None:
+    path = location.path
+    only_adds = hdf5.is_hdf5(path) and not hdf5.has_key(path, str(location.key)) and may_add
+    check_new_file(path, overwrite or only_adds)
+    if path.exists() and not os.access(path, os.W_OK):
+        raise UserError(f"{path} is read-only. Choose another name.")
 
 
 def _check_zarr(location: Location, overwrite: bool) -> None:
@@ -126,38 +124,76 @@ def write_volume(
         labels: whether OME-Zarr marks it as a label image. By default, if it is uint32 or uint64.
         shard: for OME-Zarr, the (z, y, x) voxels whose chunks share a file.
     """
-    location = check_output(destination, overwrite)
-    notes = {"neuropil_format": OUTPUT_FORMAT, **(attributes or {})}
-    voxel_size = VoxelSize(*map(float, voxel_size)) if voxel_size else None
-    if location.suffix == ".zarr":
-        _write_zarr(location, array, voxel_size, notes, labels, shard)
-        return
-    with atomic(location.path) as draft:
-        if location.key:
-            if hdf5.is_hdf5(location.path):
-                shutil.copy(location.path, draft)
-            hdf5.write_hdf5(draft, location.key, array, voxel_size, notes)
-        else:
-            _WRITERS[location.suffix](draft, array, voxel_size, notes)
+    write_checked(
+        check_output(destination, overwrite),
+        array,
+        voxel_size,
+        overwrite=overwrite,
+        attributes=attributes,
+        labels=labels,
+        shard=shard,
+    )
 
 
-def _write_zarr(
+def write_checked(
     location: Location,
     array: ArrayLike,
     voxel_size: VoxelSize | None,
-    notes: Mapping[str, Any],
-    labels: bool | None,
-    shard: Shape | None,
+    *,
+    overwrite: bool,
+    attributes: Mapping[str, Any] | None = None,
+    labels: bool | None = None,
+    shard: Shape | None = None,
 ) -> None:
-    image = zarr_groups.image_of(location.path / (location.key or ""))
-    may_be_labels = array.dtype.kind in "iu" and len(array.shape) <= 3
-    if image and not may_be_labels:
-        raise UserError(f"{location} is among an image's labels, which must be whole numbers.")
-    if labels is None:
-        labels = may_be_labels and array.dtype in (np.uint32, np.uint64)
-    with new_zarr(location, bool(shard)) as (draft, version):
-        labels = labels or bool(image)
-        ome_zarr.write_zarr(draft, array, voxel_size, notes, version, labels, image, shard)
+    """Do the work of `write_volume` for a location that `check_output` gave some time ago.
+
+    If the location has been taken since, the volume is kept under another name.
+    """
+    notes = {"neuropil_format": OUTPUT_FORMAT, **(attributes or {})}
+    voxel_size = VoxelSize(*map(float, voxel_size)) if voxel_size else None
+    if location.suffix == ".zarr":
+        image = zarr_groups.image_of(location.path / (location.key or ""))
+        may_be_labels = array.dtype.kind in "iu" and len(array.shape) <= 3
+        if image and not may_be_labels:
+            raise UserError(f"{location} is among an image's labels, which must be whole numbers.")
+        if labels is None:
+            labels = may_be_labels and array.dtype in (np.uint32, np.uint64)
+        with new_zarr(location, bool(shard), overwrite=overwrite) as (draft, version):
+            labels = labels or bool(image)
+            ome_zarr.write_zarr(draft, array, voxel_size, notes, version, labels, image, shard)
+    elif location.key:
+        write_datasets(location.path, {location.key: array}, voxel_size, notes, overwrite=overwrite)
+    else:
+        with replacing(location.path, overwrite) as draft:
+            _WRITERS[location.suffix](draft, array, voxel_size, notes)
+
+
+def write_datasets(
+    path: Path,
+    arrays: Mapping[str, ArrayLike],
+    voxel_size: VoxelSize | None,
+    notes: Mapping[str, Any],
+    *,
+    overwrite: bool,
+) -> None:
+    """Add arrays to an HDF5 file by their keys, all or none. It keeps its other datasets."""
+    with changing(path), drafting(path) as draft:  # the copy must be of the latest file
+        try:
+            for key in arrays:
+                _check_hdf5(Location(path, key), overwrite)
+            refusal = None
+        except UserError as error:
+            refusal = Refused(str(error))
+        if hdf5.is_hdf5(path) and not refusal:
+            shutil.copy(path, draft)
+        for key, array in arrays.items():
+            hdf5.write_hdf5(draft, key, array, voxel_size, notes)
+        flush(draft)
+        if refusal:
+            raise refusal
+        if _CANNOT_REPLACE_OPEN_FILES:
+            hdf5.close_readers(path)
+        land(draft, path, overwrite=True)
 
 
 def zarr_version(location: Location | None, sharded: bool) -> int:
@@ -172,20 +208,37 @@ def zarr_version(location: Location | None, sharded: bool) -> int:
 
 
 @contextmanager
-def new_zarr(location: Location, sharded: bool = False) -> Iterator[tuple[Path, int]]:
+def new_zarr(
+    location: Location, sharded: bool = False, overwrite: bool = True
+) -> Iterator[tuple[Path, int]]:
     """Yield a draft path and the store's Zarr version. What is made there becomes the volume."""
     version = zarr_version(location, sharded)
-    if location.key:
-        zarr_groups.create_groups(location.path, location.key, version)
-    with atomic(location.path / (location.key or "")) as draft:
+    target, store = location.path / (location.key or ""), location.path
+    in_read_only = store.is_dir() and not os.access(store.resolve().parent, os.W_OK)
+    with drafting(target, beside=store / target.name if in_read_only else store) as draft:
         yield draft, version
-    if location.key:
-        zarr_groups.announce(location.path, location.key)
+        flush(draft)
+        land_zarr(draft, location, overwrite=overwrite)
+
+
+def land_zarr(draft: Path, location: Location, *, overwrite: bool) -> None:
+    """Move a finished Zarr volume to its location, or raise `Refused` and leave it where it is."""
+    target = location.path / (location.key or "")
+    with landing(location.path):
+        _check_zarr(location, overwrite)
+        if location.key:
+            version = zarr_groups.version_of(location.path if location.path.exists() else draft)
+            zarr_groups.create_groups(location.path, location.key, version)
+        land(draft, target, overwrite=overwrite, owns=zarr_groups.own_files(target))
+        if location.key:
+            zarr_groups.announce(location.path, location.key)
 
 
 @contextmanager
 def spool(beside: Path, shape: Shape) -> Iterator[Any]:
     """Yield a (z, y, x) uint64 array on disk, to fill by sections and give to `write_volume`."""
-    with scratch_beside(beside) as folder, h5py.File(folder / "ids.h5", "w") as file:
+    import zarr  # late, since it is slow to import
+
+    with scratch_beside(beside) as folder:
         chunks = (1, *(min(n, 1024) for n in shape[1:]))
-        yield file.create_dataset("ids", shape, np.uint64, chunks=chunks, compression="lzf")
+        yield zarr.create_array(folder / "ids", shape=shape, dtype=np.uint64, chunks=chunks)

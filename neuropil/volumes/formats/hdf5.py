@@ -1,13 +1,15 @@
 """HDF5 files."""
 
 import errno
+import io
 import itertools
 import os
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import h5py
@@ -22,7 +24,7 @@ from neuropil.volumes.formats.stored import CALIBRATIONS, Stored
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.limits import check_claim, check_fits
 from neuropil.volumes.location import Location
-from neuropil.volumes.volume import ArrayLike
+from neuropil.volumes.volume import ArrayLike, reading
 
 _CACHE = {"rdcc_nbytes": 2**26, "rdcc_nslots": 10007}
 """A block is read several times: for its grey values, to segment it, and to check the result. A
@@ -162,12 +164,73 @@ def _check_filters(dataset: h5py.Dataset, name: str) -> None:
             )
 
 
+def has_key(path: Path, key: str) -> bool:
+    """Tell whether a file holds a dataset `key`. Fails if one of that name would replace others."""
+    if not is_hdf5(path):
+        return False
+    with reading(str(path)), _open_file(path) as file:
+        parents = [str(parent) for parent in PurePosixPath(key).parents]
+        if isinstance(file.get(key), h5py.Group) or any(
+            isinstance(file.get(parent), h5py.Dataset) for parent in parents
+        ):
+            raise UserError(f"{path}:{key} would replace other datasets. Choose another key.")
+        if any(isinstance(file.get(n, getlink=True), h5py.ExternalLink) for n in parents[:-1]):
+            raise UserError(f"{path}:{key} would lie in another file. Choose another key.")
+        return key in file
+
+
+def close_readers(path: Path) -> None:
+    """Close all that this process has open in a file, which Windows cannot otherwise replace."""
+    for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_ALL & ~h5py.h5f.OBJ_DATATYPE):
+        if (
+            handle.valid
+            and Path(os.fsdecode(h5py.h5f.get_name(handle))).resolve() == path.resolve()
+        ):
+            while handle.valid:
+                h5py.h5i.dec_ref(handle)
+
+
+class _NeverFailing(io.FileIO):
+    """Keeps a failed write from HDF5, which may crash when it closes a file after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = view = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+@contextmanager
+def editing(path: Path) -> Iterator[h5py.File]:
+    """Open or create an HDF5 file for writing. A full disk raises an OSError on leaving."""
+    exists = path.exists()
+    with _NeverFailing(path, "r+" if exists else "w+") as raw:
+        try:
+            with h5py.File(raw, "r+" if exists else "w") as file:
+                yield file
+        finally:
+            if raw.failure:  # the cause of any other error, since HDF5 reads what it has written
+                raise raw.failure
+
+
 def write_hdf5(
     path: Path, key: str, array: ArrayLike, voxel_size: VoxelSize | None, notes: Mapping[str, Any]
 ) -> None:
     """Write (z, y, x) or (channel, z, y, x) under `key`, beside whatever else the file holds."""
     chunks = (1,) * (len(array.shape) - 3) + tuple(map(min, array.shape[-3:], (8, 128, 128)))
-    with h5py.File(path, "a") as file:
+    with editing(path) as file:
         if key in file:
             del file[key]
         dataset = file.create_dataset(

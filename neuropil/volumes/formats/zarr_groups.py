@@ -1,7 +1,9 @@
 """The groups that hold an output in a Zarr store, among them an OME-Zarr image's `labels`."""
 
 import json
+import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -29,6 +31,16 @@ def is_one_volume(path: Path) -> bool:
     node = _node(path)
     levels = {level.path.split("/")[0] for level in levels_of(node)}
     return bool(node.array) or (bool(levels) and set(node.folder.subfolders()) <= levels)
+
+
+def own_files(path: Path) -> Callable[[PurePosixPath], bool]:
+    """Make the test of whether a relative path is the metadata or a chunk of the volume there."""
+    paths = [PurePosixPath(level.path) for level in levels_of(_node(path))]
+    levels = [re.escape(f"{level}/") for level in paths]
+    groups = ["", *(re.escape(f"{group}/") for level in paths for group in level.parents)]
+    chunks = rf"({'|'.join(levels)})(c[./])?\d+([./]\d+)*"
+    metadata = rf"({'|'.join([*groups, *levels])})(\.z(array|attrs|group|metadata)|zarr\.json)"
+    return lambda name: bool(re.fullmatch(f"{chunks}|{metadata}", str(name)))
 
 
 def is_group(path: Path) -> bool:
