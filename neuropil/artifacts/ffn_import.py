@@ -15,6 +15,7 @@ from neuropil.models.ffn.module import FFN, FFNArchitecture, FFNRecipe
 from neuropil.models.ffn.settings import FFNSettings
 from neuropil.options import parse, split
 from neuropil.volumes.atomic import new_file
+from neuropil.volumes.outputs import check_apart, replacing
 
 log = logging.getLogger(__name__)
 
@@ -59,5 +60,7 @@ def import_ffn(config: Mapping[str, Any]) -> None:
     architecture = parse(FFNArchitecture, take(_ARCHITECTURE) | size)
     model = FFN(preprocessing, architecture, FFNRecipe(), parse(FFNSettings, options))
     model.network = network
-    save_model(model, output, {"imported_from": Path(job.checkpoint).name})
+    check_apart({"output": output}, {"checkpoint": job.checkpoint, "pbtxt": job.pbtxt})
+    with replacing(output, job.overwrite) as draft:
+        save_model(model, draft, {"imported_from": Path(job.checkpoint).name})
     log.info("Wrote %s: depth %d, field of view %s", output, architecture.depth, model.view.size)

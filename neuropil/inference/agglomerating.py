@@ -14,19 +14,22 @@ from neuropil.graphs import StoredGraph, open_graph
 from neuropil.graphs.cutting import cut
 from neuropil.inference.options import Shard, shard_shape
 from neuropil.progress import progress
-from neuropil.volumes import Box, Shape, Volume, write_volume
+from neuropil.volumes import Box, Shape, Volume
 from neuropil.volumes.atomic import scratch_beside
 from neuropil.volumes.blocks import Grid
 from neuropil.volumes.formats import zarr_groups
 from neuropil.volumes.formats.ome_zarr import Pyramid
+from neuropil.volumes.limits import check_memory
 from neuropil.volumes.location import Location
-from neuropil.volumes.writing import OUTPUT_FORMAT, check_output, new_zarr
+from neuropil.volumes.outputs import reserving
+from neuropil.volumes.writing import OUTPUT_FORMAT, check_output, new_zarr, write_checked
 
 log = logging.getLogger(__name__)
 
 _PIECE = (32, 1024, 1024)  # so large that a shard or a coarse level's chunk is seldom rewritten
 _SMALL_PIECE = (32, 256, 256)  # where there are neither. Its memory is used again, which is faster
 _LARGE = 2**26  # voxels, above which a Zarr output gets coarser levels
+_BYTES_A_VOXEL = 24  # the ids of a few sections, their labels, and a copy to compress
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,6 @@ class _Segments:
         return self.supervoxels.shape
 
     def __getitem__(self, spans: Any) -> np.ndarray:
-        if not isinstance(z := spans[0], slice):  # TIFF is written a section at a time
-            return self[slice(z, z + 1), *spans[1:]][0]
         whole = zip([*spans, slice(None), slice(None)], self.shape, strict=False)
         start, stop, _ = zip(*(span.indices(length) for span, length in whole), strict=True)
         ids = self.supervoxels.read(Box(start, stop))
@@ -69,16 +70,29 @@ class _Segments:
 def agglomerate(job: Agglomeration) -> None:
     """Write the segmentation of a stored graph at a threshold."""
     graph, output = open_graph(job.graph), check_output(job.output, job.overwrite)
-    if output.path.resolve().is_relative_to(graph.folder.resolve()):
-        raise UserError(f"{output} would write into the graph. Choose another name.")
     header, shard = graph.header, shard_shape(job.shard, [output])
-    with scratch_beside(output.path) as scratch:
+    if output.suffix != ".zarr":
+        depth, *plane = graph.supervoxels.shape
+        check_memory(
+            f"Writing whole sections to {output.path}",
+            needed=min(depth, 8) * math.prod(plane) * _BYTES_A_VOXEL,
+            remedy="End the output in .zarr, which is written box by box.",
+        )
+    with (
+        reserving({"output": output}, {"graph": graph.folder, "graph's image": header.input}),
+        scratch_beside(output.path) as scratch,
+    ):
         labels = _Segments(graph.supervoxels, _segments(graph, job.threshold, scratch))
         if output.suffix == ".zarr":
-            _write_zarr(graph, labels, output, shard)
+            _write_zarr(graph, labels, output, shard, overwrite=job.overwrite)
         else:
-            how: dict[str, Any] = {"overwrite": True, "attributes": header.attributes}
-            write_volume(str(output), labels, header.voxel_size, **how)
+            write_checked(
+                output,
+                labels,
+                header.voxel_size,
+                overwrite=job.overwrite,
+                attributes=header.attributes,
+            )
     log.info("Wrote %s", output)
 
 
@@ -96,7 +110,7 @@ def _segments(graph: StoredGraph, threshold: float | None, scratch: Path) -> np.
 
 
 def _write_zarr(
-    graph: StoredGraph, labels: _Segments, output: Location, shard: Shape | None
+    graph: StoredGraph, labels: _Segments, output: Location, shard: Shape | None, overwrite: bool
 ) -> None:
     """Write all levels from one reading of each box."""
     header, shape = graph.header, labels.shape
@@ -104,7 +118,7 @@ def _write_zarr(
     pyramid = (Pyramid.coarsening if large else Pyramid)(shape, header.voxel_size)
     pyramid = pyramid.on(zarr_groups.image_of(output.path / (output.key or "")), header.attributes)
     notes = {"neuropil_format": OUTPUT_FORMAT, **header.attributes}
-    with new_zarr(output, bool(shard)) as (draft, version):
+    with new_zarr(output, bool(shard), overwrite) as (draft, version):
         levels = replace(pyramid, shard=shard).create(draft, labels.dtype, notes, version, True)
         grid = Grid(Box.of(shape), _PIECE if shard or len(levels) > 1 else _SMALL_PIECE)
         for box in progress(grid.box.blocks(grid.block), "Writing", len(grid)):

@@ -5,6 +5,7 @@ import logging
 import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from neuropil.errors import UserError, install_command
 from neuropil.models.dense import DenseModel, ExportSpec
 from neuropil.models.protocols import Exports, supports
 from neuropil.options import plain
-from neuropil.volumes.atomic import atomic, new_file
+from neuropil.volumes.atomic import new_file
+from neuropil.volumes.outputs import replacing, reserving
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +46,11 @@ class _Graph(nn.Module):
 def export(job: Export) -> None:
     """Write a checkpoint's dense network as ONNX, with its preprocessing as metadata."""
     path = new_file(job.output, job.overwrite, ".onnx")
+    with reserving({"output": path}, {"checkpoint": job.checkpoint}):
+        _export(job, path)
+
+
+def _export(job: Export, path: Path) -> None:
     if not find_spec("onnxscript"):
         raise UserError(f"Exporting needs ONNX. Run: {install_command('onnx')}")
     model = dense_stage(whole := load_model(job.checkpoint, job.trust), job.checkpoint)
@@ -75,6 +82,6 @@ def export(job: Export) -> None:
     program.model.metadata_props.update({name: json.dumps(fact) for name, fact in facts.items()})
     for node in program.model.graph:
         node.metadata_props.clear()  # stack traces, with the paths of this machine
-    with atomic(path) as draft:
+    with replacing(path, job.overwrite) as draft:
         program.save(draft, external_data=False)
     log.info("Wrote %s", path)

@@ -27,13 +27,14 @@ from neuropil.models.segmenter import Segmenter
 from neuropil.models.streaming import stream_volume
 from neuropil.networks.compiling import compile_networks, explaining_failed_compiling
 from neuropil.options import split
-from neuropil.volumes import Box, Volume, VoxelSize, open_volume, write_volume
+from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.formats.zarr_groups import image_of
 from neuropil.volumes.location import Location
+from neuropil.volumes.outputs import collecting_refusals, reserving
 from neuropil.volumes.placing import place_attributes
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.volume import ArrayLike
-from neuropil.volumes.writing import DEFAULT_KEY, check_output, spool
+from neuropil.volumes.writing import DEFAULT_KEY, check_output, spool, write_checked
 
 log = logging.getLogger(__name__)
 
@@ -49,16 +50,50 @@ def infer(config: Mapping[str, Any]) -> None:
     maps = {name: str(path) for name in model.maps if (path := options.pop(name, None))}
     apply_settings(model, options, also_known=[*vars(job), *model.maps])
     compile_networks(model, job.compile)
+    destinations = {DEFAULT_KEY: job.output, **maps}
+    outputs = {name: check_output(text, job.overwrite, name) for name, text in destinations.items()}
+    graph = check_new_graph(job.graph, job.overwrite) if job.graph else None
+    _check_input_stays_unambiguous(job, outputs.values())
+    with reserving({**outputs, "graph": graph and Location(graph)}, _inputs(job, options)):
+        _segment(model, job, outputs)
+
+
+def _inputs(job: Inference, settings: Mapping[str, Any]) -> dict[str, str | None]:
+    """Name all that is read. A setting that names a file has a suffix or a folder."""
+    files = {
+        name: value
+        for name, value in settings.items()
+        if isinstance(value, str) and (name == "seeds" or Path(value).stem != value)
+    }
+    own = ("input", "mask", "exclude", "checkpoint", "cues")
+    return {name: getattr(job, name) for name in own} | files
+
+
+def _check_input_stays_unambiguous(job: Inference, outputs: Collection[Location]) -> None:
+    source = Location.parse(job.input)
+    for output in () if source.key or source.url else outputs:
+        is_label = image_of(output.path / (output.key or ""))
+        if output.key and not is_label and output.path.resolve() == source.path.resolve():
+            raise UserError(
+                f"{output} would write into the input. Name the input's dataset, as in "
+                f"{source.path}:raw, or choose another file."
+            )
+
+
+def _segment(model: Segmenter, job: Inference, outputs: Mapping[str, Location]) -> None:
+    maps = {name: output for name, output in outputs.items() if name != DEFAULT_KEY}
     elsewhere = job.engine.name in ("dask", "slurm")  # those workers may have other devices
     device = choose_device("cpu" if elsewhere else job.device)
 
     volume = open_volume(job.input)
     box = Box.within(volume.shape, job.start, job.size)
-    outputs = _check_outputs({DEFAULT_KEY: job.output, **maps}, job)
     stated = job.voxel_size or volume.voxel_size
     if trained := bool(job.checkpoint or job.cues):
         adapt_scale(model, volume.name, stated, volume)
     voxel_size = stated or (model.preprocessing.voxel_size if trained else None)
+    in_blocks = job.engine.cuts(
+        model, box, bool(job.mask), None if elsewhere else free_memory(device)
+    )
     adapt_padding(model, volume, box, job.padding)
     adapt_greys(model, volume.crop(box), job.mean, job.std)
     warn_of_flaws(volume.crop(box))
@@ -70,18 +105,31 @@ def infer(config: Mapping[str, Any]) -> None:
     shard, header = shard_shape(job.shard, outputs.values()), None
     if job.graph:
         source = str(Location.parse(job.input).absolute())
-        facts = {"input": source, "voxel_size": voxel_size, "attributes": notes}
-        header = plan_graph(model, job.lowest_threshold, **facts)
+        header = plan_graph(
+            model, job.lowest_threshold, input=source, voxel_size=voxel_size, attributes=notes
+        )
     model.exclusion = open_volume(job.exclude) if job.exclude else None
 
-    if job.engine.cuts(model, box, bool(job.mask), None if elsewhere else free_memory(device)):
+    if in_blocks:
         from neuropil.inference.blockwise.driver import Request, segment_blockwise  # imports Dask
 
-        what = job.input, box, job.mask, outputs[DEFAULT_KEY], voxel_size, notes
-        how = job.device, job.precision, job.trust, job.compile
-        more = {name: outputs[name] for name in maps}
-        graph = (Path(job.graph).expanduser(), header) if job.graph and header else None
-        request = Request(*what, *how, check, job.exclude, more, graph, shard)
+        request = Request(
+            input=job.input,
+            region=box,
+            mask=job.mask,
+            output=outputs[DEFAULT_KEY],
+            voxel_size=voxel_size,
+            notes=notes,
+            device=job.device,
+            precision=job.precision,
+            trust=job.trust,
+            compile=job.compile,
+            check=check,
+            exclude=job.exclude,
+            maps=maps,
+            graph=(Path(job.graph).expanduser(), header) if job.graph and header else None,
+            shard=shard,
+        )
         segment_blockwise(model, request, job.engine)
         for written in filter(None, [job.graph, *outputs.values()]):
             log.info("Wrote %s", written)
@@ -101,28 +149,33 @@ def infer(config: Mapping[str, Any]) -> None:
         explaining_full_memory("Add engine=local, and if need be a smaller engine.block."),
         explaining_failed_compiling(),
         _segmented(model, volume, box, maps, outputs[DEFAULT_KEY].path, header) as (arrays, kept),
+        collecting_refusals() as independently,
     ):
         log.info("Segmented %s voxels in %.1f s", box.shape, time.perf_counter() - began)
+        # This reads the input, which Windows makes us close if an output goes into its file.
+        warning = check and check.message(
+            model, volume.crop(box), Volume(arrays[DEFAULT_KEY]), "The result"
+        )
         if job.graph and header and kept:
             header = replace(header, id=kept.digest, supervoxels=len(kept.tables["nodes"]["id"]))
-            write_graph(job.graph, header, kept.supervoxels, kept.tables, job.overwrite, shard)
-            log.info("Wrote %s", job.graph)
+            with independently():
+                write_graph(job.graph, header, kept.supervoxels, kept.tables, job.overwrite, shard)
+                log.info("Wrote %s", job.graph)
         for name, array in arrays.items():
             described = name in maps and supports(model, DescribesMaps)
-            own = notes | (model.map_attributes(name) if described else {})
-            output, labels = str(outputs[name]), name == DEFAULT_KEY
-            write_volume(
-                output,
-                array,
-                voxel_size,
-                overwrite=True,
-                attributes=own,
-                labels=labels,
-                shard=shard,
-            )
-            log.info("Wrote %s", outputs[name])
-        if check:
-            check.warn(model, volume.crop(box), Volume(arrays[DEFAULT_KEY]))
+            with independently():
+                write_checked(
+                    outputs[name],
+                    array,
+                    voxel_size,
+                    overwrite=job.overwrite,
+                    attributes=notes | (model.map_attributes(name) if described else {}),
+                    labels=name == DEFAULT_KEY,
+                    shard=shard,
+                )
+                log.info("Wrote %s", outputs[name])
+        if warning:
+            log.warning("%s", warning)
 
 
 def _model(job: Inference) -> Segmenter:
@@ -163,24 +216,3 @@ def _segmented(
     else:
         result = model.segment(volume, box, maps)
         yield {**result.maps, DEFAULT_KEY: result.labels}, None
-
-
-def _check_outputs(destinations: Mapping[str, str], job: Inference) -> dict[str, Location]:
-    outputs = {name: check_output(text, job.overwrite, name) for name, text in destinations.items()}
-    source = Location.parse(job.input)
-    taken = {} if source.url else {"the input": _address(source)}
-    graph = {"graph": Location(check_new_graph(job.graph, job.overwrite))} if job.graph else {}
-    for name, output in (outputs | graph).items():
-        address = _address(output)
-        for owner, other in taken.items():
-            inside = address.is_relative_to(other) and not (
-                owner == "the input" and image_of(address)
-            )
-            if inside or other.is_relative_to(address):
-                raise UserError(f"{output} would write into {owner}. Choose another name or key.")
-        taken[f"the {name}"] = address
-    return outputs
-
-
-def _address(location: Location) -> Path:
-    return location.path.resolve() / (location.key or "")

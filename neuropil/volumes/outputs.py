@@ -180,6 +180,26 @@ class Refused(UserError):
 
 
 @contextmanager
+def collecting_refusals() -> Iterator[Callable[[], AbstractContextManager[None]]]:
+    """Yield a context for each output, so that one which fails does not cost the others.
+
+    Their errors are raised together at the end.
+    """
+    errors: list[UserError] = []
+
+    @contextmanager
+    def independently() -> Iterator[None]:
+        try:
+            yield
+        except UserError as error:
+            errors.append(error)
+
+    yield independently
+    if errors:
+        raise UserError("\n".join(map(str, errors))) from errors[0]
+
+
+@contextmanager
 def landing(path: Path) -> Iterator[None]:
     """Hold `changing`, and raise `Refused` for whatever goes wrong meanwhile."""
     try:

@@ -1,5 +1,7 @@
 """Writing volumes as HDF5, TIFF, NRRD, NIfTI or OME-Zarr, without losing anything that exists."""
 
+import itertools
+import math
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -14,6 +16,7 @@ from neuropil.errors import UserError
 from neuropil.volumes.atomic import check_new_file, check_writable, flush, scratch_beside
 from neuropil.volumes.formats import hdf5, nifti, nrrd, ome_zarr, tiff, zarr_groups
 from neuropil.volumes.geometry import Shape, VoxelSize
+from neuropil.volumes.limits import memory_limit
 from neuropil.volumes.location import HDF5_SUFFIXES, TIFF_SUFFIXES, Location
 from neuropil.volumes.outputs import Refused, changing, drafting, land, landing, replacing
 from neuropil.volumes.volume import ArrayLike
@@ -151,6 +154,8 @@ def write_checked(
     """
     notes = {"neuropil_format": OUTPUT_FORMAT, **(attributes or {})}
     voxel_size = VoxelSize(*map(float, voxel_size)) if voxel_size else None
+    if not isinstance(array, np.ndarray) and len(array.shape) == 3 and location.suffix != ".zarr":
+        array = _SlabCache(array)
     if location.suffix == ".zarr":
         image = zarr_groups.image_of(location.path / (location.key or ""))
         may_be_labels = array.dtype.kind in "iu" and len(array.shape) <= 3
@@ -166,6 +171,32 @@ def write_checked(
     else:
         with replacing(location.path, overwrite) as draft:
             _WRITERS[location.suffix](draft, array, voxel_size, notes)
+
+
+class _SlabCache:
+    """Slices like a lazy (z, y, x) array along z, and decodes each of its chunks only once.
+
+    All formats but Zarr take fewer sections at a time than a chunk holds.
+    """
+
+    def __init__(self, array: ArrayLike) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, np.dtype(array.dtype)
+        section = math.prod(self.shape[1:]) * self.dtype.itemsize
+        self.depth = next((n for n in (32, 16, 8, 4, 2) if n * section < memory_limit() / 8), 1)
+        self.first, self.slab = -1, np.zeros(0)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        (z,) = index if isinstance(index, tuple) else (index,)
+        if not isinstance(z, slice):
+            return self[z : z + 1][0]
+        start, stop, _ = z.indices(self.shape[0])
+        first = start - start % self.depth
+        if stop > first + self.depth:
+            edges = [start, *range(first + self.depth, stop, self.depth), stop]
+            return np.concatenate([self[low:high] for low, high in itertools.pairwise(edges)])
+        if first != self.first:
+            self.first, self.slab = first, np.asarray(self.array[first : first + self.depth,])
+        return self.slab[start - first : stop - first]
 
 
 def write_datasets(
