@@ -22,10 +22,10 @@ def cut(graph: StoredGraph, threshold: float | None, scratch: Path | None = None
         scratch: a folder. With it, a large table is mapped from a file there.
     """
     header = graph.header
-    segments = _table(header.supervoxels + 1, scratch and scratch / "segments")
+    segments = _table(graph.rows("nodes") + 1, scratch and scratch / "segments")
     if threshold is None or threshold == header.threshold:
         for part in graph.parts("nodes", "id", "segment"):
-            segments[_checked(graph, part["id"])] = part["segment"]
+            segments[part["id"].astype(np.int64)] = part["segment"]
         return segments.view(np.uint64)
     if threshold < header.lowest_threshold:
         raise UserError(
@@ -38,7 +38,7 @@ def cut(graph: StoredGraph, threshold: float | None, scratch: Path | None = None
         parents[slab] = np.arange(slab.start, slab.stop)
     for part in graph.parts("merges", "u", "v", "level"):
         made = part["level"] > threshold
-        _unite(parents, _checked(graph, part["u"][made]), _checked(graph, part["v"][made]))
+        _unite(parents, part["u"][made].astype(np.int64), part["v"][made].astype(np.int64))
     used = 0
     for slab in slabs:  # a root is the first of its segment, so it has been numbered by then
         roots = _roots(parents, ids := np.arange(slab.start, slab.stop))
@@ -50,14 +50,11 @@ def cut(graph: StoredGraph, threshold: float | None, scratch: Path | None = None
 
 def _table(length: int, path: Path | None) -> np.ndarray:
     if path and length > _IDS:
-        return np.memmap(path, np.int64, "w+", shape=length)
+        with path.open("wb") as file:  # on a full disk, a sparse file would kill the process later
+            for first in range(0, length, _IDS):
+                file.write(bytes(8 * min(_IDS, length - first)))
+        return np.memmap(path, np.int64, "r+", shape=length)
     return np.zeros(length, np.int64)
-
-
-def _checked(graph: StoredGraph, ids: np.ndarray) -> np.ndarray:
-    if len(ids) and not 0 < ids.min() <= ids.max() <= graph.header.supervoxels:
-        raise UserError(f"{graph.folder} is damaged: a table names a supervoxel that it lacks.")
-    return ids.astype(np.int64)
 
 
 def _roots(parents: np.ndarray, ids: np.ndarray) -> np.ndarray:
