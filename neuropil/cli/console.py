@@ -51,12 +51,17 @@ def _stopping_cleanly() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-@contextmanager
-def reporting() -> Iterator[None]:
-    """Show neuropil's messages, and exit without a trace on a user's mistake or a signal."""
+def show_messages() -> None:
+    """Print what neuropil logs."""
     log = logging.getLogger("neuropil")
     log.setLevel(logging.INFO)
     log.addHandler(_HANDLER)
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show neuropil's messages, and exit without a trace on a user's mistake or a signal."""
+    show_messages()
     try:
         with _stopping_cleanly():
             yield

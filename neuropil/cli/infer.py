@@ -1,5 +1,6 @@
 """`neuropil infer`"""
 
+import logging
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -42,18 +43,41 @@ def _check(options: dict[str, Any]) -> None:
     from neuropil.graphs.stored import check_new_graph
     from neuropil.inference.options import Inference, shard_shape
     from neuropil.options import split
+    from neuropil.volumes import Box
     from neuropil.volumes.writing import check_output
 
     job, own = split(Inference, options)
     if bool(job.checkpoint) == bool(job.model):
         raise UserError("Give checkpoint=..., or else a model=... that needs none; see --help.")
     path = find_checkpoint(job.checkpoint) if job.checkpoint else None
-    if own and path and (stored := stored_settings(path)):
+    stored = stored_settings(path) if path else None
+    if own and stored:
         settings, maps = possible_options()
         if wrong := sorted(own.keys() - {*stored, *settings, *maps}):
             hint = suggest(wrong[0], [*stored, *vars(job), *maps])
             raise UserError(f"There is no option {wrong[0]} for this checkpoint. {hint}")
     check_volumes(options, ["input", "mask", "exclude"])
-    shard_shape(job.shard, [check_output(job.output, job.overwrite)])
+    shard_shape(job.shard, [output := check_output(job.output, job.outputs_may_exist)])
     if job.graph:
-        check_new_graph(job.graph, job.overwrite)
+        check_new_graph(job.graph, job.outputs_may_exist)
+    may_stream = job.trust or "slab" in (stored or ())
+    if not may_stream and (shape := _shape_of_store(job.input)):
+        job.engine.check_labels_fit(Box.within(shape, job.start, job.size), [output])
+
+
+def _shape_of_store(source: str) -> tuple[int, int, int] | None:
+    """Give the shape of a chunked volume, which opens at once. Its warnings come later."""
+    from neuropil.volumes import open_volume
+    from neuropil.volumes.location import HDF5_SUFFIXES, Location
+
+    location = Location.parse(source)
+    is_precomputed = location.url or (location.path / "info").is_file()
+    chunked = is_precomputed or location.suffix in (".zarr", ".n5", *HDF5_SUFFIXES)
+    if not chunked or "objects" in location.hints:
+        return None
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        return open_volume(source).shape
+    finally:
+        logging.disable(before)

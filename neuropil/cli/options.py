@@ -41,13 +41,20 @@ def check_option_names(command: str, options: Mapping[str, Any]) -> None:
 
 
 def check_volumes(options: Mapping[str, Any], names: Collection[str]) -> None:
-    """Refuse a volume that does not exist, among the options of these names. It opens none."""
+    """Refuse a volume that does not exist, among the options of these names.
+
+    It opens none but the supervoxels of a graph, whose tables tell if chunks have been lost.
+    """
     from neuropil.volumes.location import Location  # late, so that --help need not wait for NumPy
 
     for given in map(options.get, names):
         for source in given if isinstance(given, list) else [given]:
-            if source and isinstance(source, str):
-                Location.parse(source).existing_path()
+            if not (source and isinstance(source, str)):
+                continue
+            if "supervoxels.zarr" in Location.parse(source).existing_path().resolve().parts:
+                from neuropil.graphs.stored import check_if_supervoxels
+
+                check_if_supervoxels(source)
 
 
 def check_checkpoints(options: Mapping[str, Any], names: Collection[str]) -> None:

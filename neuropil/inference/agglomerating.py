@@ -9,7 +9,6 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from neuropil.errors import UserError
 from neuropil.graphs import StoredGraph, open_graph
 from neuropil.graphs.cutting import cut
 from neuropil.inference.options import Shard, shard_shape
@@ -30,6 +29,7 @@ _PIECE = (32, 1024, 1024)  # so large that a shard or a coarse level's chunk is 
 _SMALL_PIECE = (32, 256, 256)  # where there are neither. Its memory is used again, which is faster
 _LARGE = 2**26  # voxels, above which a Zarr output gets coarser levels
 _BYTES_A_VOXEL = 24  # the ids of a few sections, their labels, and a copy to compress
+_BYTES_AN_EDGE = 330
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,6 @@ class _Segments:
         whole = zip([*spans, slice(None), slice(None)], self.shape, strict=False)
         start, stop, _ = zip(*(span.indices(length) for span, length in whole), strict=True)
         ids = self.supervoxels.read(Box(start, stop))
-        if ids.max() >= len(self.table):
-            raise UserError(f"{self.supervoxels.name} is damaged: it holds ids that have no node.")
         labels = np.empty(ids.shape, self.dtype)
         for section, out in zip(ids, labels, strict=True):  # whose indices stay in the cache
             self.table.take(section, out=out, mode="clip")
@@ -103,6 +101,11 @@ def _segments(graph: StoredGraph, threshold: float | None, scratch: Path) -> np.
     from neuropil.decoding.multicut import multicut  # late, since it needs numba and SciPy
     from neuropil.decoding.region_graph import RegionGraph
 
+    check_memory(
+        f"A multicut of all of {graph.folder}",
+        needed=graph.rows("edges") * _BYTES_AN_EDGE,
+        remedy=f"Run infer again with threshold={threshold:g}, which solves it block by block.",
+    )
     u, v, contact, score = graph.read("edges", "u", "v", "contact", "score").values()
     columns = np.stack([u, v], axis=1), contact, score * contact, np.zeros((len(u), 0))
     clusters = multicut(RegionGraph(header.supervoxels + 1, *columns), threshold)
@@ -119,7 +122,9 @@ def _write_zarr(
     pyramid = pyramid.on(zarr_groups.image_of(output.path / (output.key or "")), header.attributes)
     notes = {"neuropil_format": OUTPUT_FORMAT, **header.attributes}
     with new_zarr(output, bool(shard), overwrite) as (draft, version):
-        levels = replace(pyramid, shard=shard).create(draft, labels.dtype, notes, version, True)
+        levels = replace(pyramid, shard=shard).create(
+            draft, labels.dtype, notes, version, labels=True, complete=True
+        )
         grid = Grid(Box.of(shape), _PIECE if shard or len(levels) > 1 else _SMALL_PIECE)
         for box in progress(grid.box.blocks(grid.block), "Writing", len(grid)):
             values = labels[box.slices]

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, PositiveFloat
 
+from neuropil.artifacts.partial_folder import is_landing
 from neuropil.errors import UserError
 from neuropil.inference.blockwise.engine import Engine, Lengths
 from neuropil.options import Precision
@@ -13,7 +14,7 @@ from neuropil.volumes import Shape, VoxelSize
 from neuropil.volumes.formats.ome_zarr import in_whole_chunks
 from neuropil.volumes.location import Location
 from neuropil.volumes.padding import PaddingValue
-from neuropil.volumes.writing import zarr_version
+from neuropil.volumes.writing import check_output, zarr_version
 
 Shard = bool | Lengths
 
@@ -60,3 +61,9 @@ class Inference:
     lowest_threshold: Annotated[float, Field(ge=0, le=1)] = 0.1
     exclude: str | None = None
     shard: Shard = False
+
+    @property
+    def outputs_may_exist(self) -> bool:
+        """Whether they may be replaced, or this run was stopped while it moved them into place."""
+        partial = check_output(self.output, overwrite=True).beside("partial")
+        return self.overwrite or is_landing(partial)

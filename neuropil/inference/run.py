@@ -50,9 +50,9 @@ def infer(config: Mapping[str, Any]) -> None:
     maps = {name: str(path) for name in model.maps if (path := options.pop(name, None))}
     apply_settings(model, options, also_known=[*vars(job), *model.maps])
     compile_networks(model, job.compile)
-    destinations = {DEFAULT_KEY: job.output, **maps}
-    outputs = {name: check_output(text, job.overwrite, name) for name, text in destinations.items()}
-    graph = check_new_graph(job.graph, job.overwrite) if job.graph else None
+    destinations, may_exist = {DEFAULT_KEY: job.output, **maps}, job.outputs_may_exist
+    outputs = {name: check_output(text, may_exist, name) for name, text in destinations.items()}
+    graph = check_new_graph(job.graph, may_exist) if job.graph else None
     _check_input_stays_unambiguous(job, outputs.values())
     with reserving({**outputs, "graph": graph and Location(graph)}, _inputs(job, options)):
         _segment(model, job, outputs)
@@ -92,7 +92,12 @@ def _segment(model: Segmenter, job: Inference, outputs: Mapping[str, Location]) 
         adapt_scale(model, volume.name, stated, volume)
     voxel_size = stated or (model.preprocessing.voxel_size if trained else None)
     in_blocks = job.engine.cuts(
-        model, box, bool(job.mask), None if elsewhere else free_memory(device)
+        model,
+        box,
+        masked=bool(job.mask),
+        gpu_bytes=None if elsewhere else free_memory(device),
+        outputs=outputs,
+        graph=bool(job.graph),
     )
     adapt_padding(model, volume, box, job.padding)
     adapt_greys(model, volume.crop(box), job.mean, job.std)
@@ -129,6 +134,7 @@ def _segment(model: Segmenter, job: Inference, outputs: Mapping[str, Location]) 
             maps=maps,
             graph=(Path(job.graph).expanduser(), header) if job.graph and header else None,
             shard=shard,
+            overwrite=job.overwrite,
         )
         segment_blockwise(model, request, job.engine)
         for written in filter(None, [job.graph, *outputs.values()]):

@@ -14,11 +14,12 @@ import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.volumes.atomic import check_new_file, check_writable, flush, scratch_beside
+from neuropil.volumes.edit_folders import check_unedited
 from neuropil.volumes.formats import hdf5, nifti, nrrd, ome_zarr, tiff, zarr_groups
 from neuropil.volumes.geometry import Shape, VoxelSize
 from neuropil.volumes.limits import memory_limit
 from neuropil.volumes.location import HDF5_SUFFIXES, TIFF_SUFFIXES, Location
-from neuropil.volumes.outputs import Refused, changing, drafting, land, landing, replacing
+from neuropil.volumes.outputs import Refused, changing, drafting, land, landing
 from neuropil.volumes.volume import ArrayLike
 
 OUTPUT_FORMAT = 1
@@ -59,7 +60,7 @@ def check_output(
                 f"{location} is among an image's labels. Write {default_key} elsewhere."
             )
     elif location.path.name.lower().endswith(_SINGLE) and not location.key:
-        check_new_file(location.path, overwrite)
+        _check_file(location, overwrite)
     else:
         raise UserError(
             f"Cannot write {location}. End its name in .h5, .tif, .zarr, .nrrd or .nii.gz."
@@ -80,10 +81,18 @@ def _with_key_after_slash(location: Location) -> Location:
     return location
 
 
+def _check_file(location: Location, overwrite: bool) -> None:
+    check_new_file(location.path, overwrite)
+    if location.path.exists():
+        check_unedited(location)
+
+
 def _check_hdf5(location: Location, overwrite: bool, may_add: bool = True) -> None:
     path = location.path
-    only_adds = hdf5.is_hdf5(path) and not hdf5.has_key(path, str(location.key)) and may_add
-    check_new_file(path, overwrite or only_adds)
+    if hdf5.is_hdf5(path) and not hdf5.has_key(path, str(location.key)):
+        check_new_file(path, overwrite or may_add)
+    else:
+        _check_file(location, overwrite)
     if path.exists() and not os.access(path, os.W_OK):
         raise UserError(f"{path} is read-only. Choose another name.")
 
@@ -102,6 +111,8 @@ def _check_zarr(location: Location, overwrite: bool) -> None:
         raise UserError(f"{target} holds other data. Name a key in it, or choose another name.")
     if target.exists() and not overwrite:
         raise UserError(f"{location} exists. Choose another name, or add overwrite=true.")
+    if target.exists():
+        check_unedited(location)
 
 
 def write_volume(
@@ -169,8 +180,12 @@ def write_checked(
     elif location.key:
         write_datasets(location.path, {location.key: array}, voxel_size, notes, overwrite=overwrite)
     else:
-        with replacing(location.path, overwrite) as draft:
+        with drafting(location.path) as draft:
             _WRITERS[location.suffix](draft, array, voxel_size, notes)
+            flush(draft)
+            with landing(location.path):
+                _check_file(location, overwrite)
+                land(draft, location.path, overwrite=overwrite)
 
 
 class _SlabCache:

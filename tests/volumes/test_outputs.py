@@ -329,3 +329,16 @@ def test_the_memory_is_the_least_that_a_job_is_allowed(tmp_path, monkeypatch):
 
 def test_a_phantom_too_large_for_memory_is_refused(tmp_path):
     assert "smaller shape" in refusal("phantom shape=[10000,10000,10000]", output=tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_labels_that_have_edits_are_not_replaced(name, tmp_path):
+    write_volume(f"{tmp_path}/{name}", LABELS)
+    location = check_output(f"{tmp_path}/{name}", overwrite=True)
+    (edits := location.beside("edits")).mkdir()
+    (edits / "edits.jsonl").write_text("{}\n")
+    with pytest.raises(UserError, match="edits"):
+        check_output(f"{tmp_path}/{name}", overwrite=True)
+    with pytest.raises(UserError, match=r"edits.* kept as"):
+        write_checked(location, LABELS + 1, None, overwrite=True)
+    assert np.array_equal(read(f"{tmp_path}/{name}"), LABELS)
