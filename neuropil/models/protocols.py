@@ -148,6 +148,8 @@ class AdaptsToVoxels(Protocol):
 
 def streams(model: object) -> bool:
     """Tell whether a model hands over single sections with its present settings."""
+    if getattr(model, "exclusion", None):  # objects are parted at its walls only in a whole block
+        return False
     if supports(model, OwnStreaming):
         return (
             not is_deprecated_hook(inspect.getattr_static(model, "streams"))

@@ -15,8 +15,10 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.datamodules.scale import adapted, resampled_for
 from neuropil.datamodules.stacks import Stack
-from neuropil.hardware import Precision, autocast, without_tf32
+from neuropil.hardware import Precision, autocast, choose_dtype, without_tf32
 from neuropil.models.deprecated_hooks import DeprecatedHooks
+from neuropil.models.exclusion import confined
+from neuropil.models.finite import explaining_not_finite
 from neuropil.models.lightning import LightningParts
 from neuropil.models.protocols import RefinesOutlines, supports
 from neuropil.models.recipe import Recipe
@@ -130,6 +132,11 @@ class Segmenter(LightningParts, DeprecatedHooks, ABC):
     def segment_block(self, block: Block) -> Segmentation:
         """Return the (z, y, x) labels and the maps for the core of the block."""
 
+    @property
+    def bytes_per_voxel(self) -> float:
+        """The peak memory of `segment_block` for each voxel at its own scale, with its settings."""
+        return self.earlier.bytes_per_voxel + 40 if self.earlier else 160
+
     def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         """Replace `settings` with those that do best on the validation blocks."""
 
@@ -141,7 +148,7 @@ class Segmenter(LightningParts, DeprecatedHooks, ABC):
         box = Box.within(volume.shape, box.start, box.shape) if box else volume.box
         with self.predicting():
             result = self.segment_block(block := self.read_block(volume, box))
-        result = replace(result, labels=block.erase_padding(result.labels))
+        result = replace(result, labels=confined(self, block, result.labels))
         restored = {name: self.preprocessing.restore(result.maps[name], box) for name in maps}
         if supports(self, RefinesOutlines):
             labels = self.restore_labels(result, box)
@@ -199,7 +206,12 @@ class Segmenter(LightningParts, DeprecatedHooks, ABC):
         modes = [(module, module.training) for module in self.modules()]
         self.eval()
         try:
-            with torch.no_grad(), autocast(self.precision, self.device), without_tf32():
+            with (
+                torch.no_grad(),
+                autocast(self.precision, self.device),
+                without_tf32(),
+                explaining_not_finite(self, choose_dtype(self.precision, self.device)),
+            ):
                 yield
         finally:
             for module, training in modes:

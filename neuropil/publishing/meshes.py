@@ -5,7 +5,7 @@ Their pieces have the same vertices on it, which stay locked until the pieces ar
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import bioimage_cpp as bic
@@ -19,6 +19,7 @@ from neuropil.volumes.geometry import as_shape
 
 _BITS = 16
 _STEPS = 16  # vertices lie on a lattice this much finer than the cells, so that blocks agree
+_SPAN = 2**_BITS // _STEPS  # the most cells along a fragment, whose steps then resolve that lattice
 
 INFO: dict[str, Any] = {
     "@type": "neuroglancer_multilod_draco",
@@ -81,24 +82,76 @@ def weld(pieces: Sequence[Mesh], error: float) -> Mesh:
     return simplify(whole, error)
 
 
-def encode(mesh: Mesh, corner: np.ndarray) -> tuple[bytes, bytes]:
-    """Give the one fragment of a mesh, and its manifest.
+def encode(mesh: Mesh, corner: np.ndarray, cell: np.ndarray) -> tuple[bytes, bytes]:
+    """Give the fragments of a mesh, one after the other, and its manifest.
 
-    `corner` is the (z, y, x) position in nanometres from which the vertices count.
+    A fragment has only 16 bits for each axis, so a mesh that spans many cells is cut into several.
+
+    Args:
+        mesh: in (z, y, x) nanometres.
+        corner: the (z, y, x) position in nanometres from which the vertices count.
+        cell: the (z, y, x) edges in nanometres of the cells that were meshed.
     """
     vertices = (mesh.vertices + corner)[:, ::-1]
     origin = np.nextafter(vertices.min(axis=0).astype("<f4"), np.float32(-np.inf))
-    size = np.nextafter((vertices.max(axis=0) - origin).astype("<f4"), np.float32(np.inf))
-    top = 2**_BITS - 1
-    fragment = DracoPy.encode(
-        np.rint((vertices - origin) / size * top).astype(np.float32),
-        mesh.faces.astype(np.uint32),
-        quantization_bits=_BITS,  # so Draco's integers are ours, which is what Neuroglancer reads
-        quantization_range=top,
-        quantization_origin=[0, 0, 0],
-        compression_level=1,
-    )
+    counts = np.ceil((extent := vertices.max(axis=0) - origin) / (_SPAN * cell[::-1]))
+    size = np.nextafter((extent / counts).astype("<f4"), np.float32(np.inf))
+    top, fragments = 2**_BITS - 1, {}
+    for place, points, faces in _cut((vertices - origin) / size, mesh.faces):
+        points = np.rint(points * top).astype(np.float32)
+        corners = points[faces]
+        if (corners != np.roll(corners, 1, axis=1)).any(axis=2).all(axis=1).any():  # not a sliver
+            fragments[place] = DracoPy.encode(
+                points,
+                faces.astype(np.uint32),
+                quantization_bits=_BITS,  # so Draco's integers are ours, as Neuroglancer expects
+                quantization_range=top,
+                quantization_origin=[0, 0, 0],
+                compression_level=1,
+            )
+    places = sorted(fragments, key=_morton_code)
     levels, scale, shift = np.array([1], "<u4"), np.ones(1, "<f4"), np.zeros(3, "<f4")
-    fragments = np.array([1, 0, 0, 0, len(fragment)], "<u4")  # their number, position and size
-    parts = size.astype("<f4"), origin.astype("<f4"), levels, scale, shift, fragments
-    return fragment, b"".join(part.tobytes() for part in parts)
+    lengths = [len(fragments[place]) for place in places]
+    listed = np.array([len(places), *np.transpose(places).ravel(), *lengths], "<u4")
+    parts = size.astype("<f4"), origin.astype("<f4"), levels, scale, shift, listed
+    return b"".join(map(fragments.__getitem__, places)), b"".join(part.tobytes() for part in parts)
+
+
+def _cut(vertices: np.ndarray, faces: np.ndarray) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
+    """Cut a mesh at all whole coordinates. Yield each unit cube's corner, vertices and faces."""
+    if vertices.max() <= 1:
+        yield (0, 0, 0), vertices, faces
+        return
+    triangles = vertices[faces]
+    for axis in range(3):
+        triangles = _split(triangles, axis)
+    places, cubes = np.unique(triangles.mean(axis=1) // 1, return_inverse=True, axis=0)
+    groups = np.split(np.argsort(cubes, kind="stable"), np.bincount(cubes).cumsum()[:-1])
+    for place, group in zip(places, groups, strict=True):
+        points, names = np.unique(triangles[group].reshape(-1, 3), return_inverse=True, axis=0)
+        yield as_shape(place), points - place, names.reshape(-1, 3)
+
+
+def _split(triangles: np.ndarray, axis: int) -> np.ndarray:
+    """Split (triangle, corner, 3) until none has corners on both sides of a whole coordinate."""
+    done = []
+    while len(triangles):
+        along = triangles[..., axis]
+        first, last = np.floor(along.min(axis=1)) + 1, np.ceil(along.max(axis=1)) - 1
+        done.append(triangles[~(crosses := first <= last)])
+        triangles, plane = triangles[crosses], ((first + last) // 2)[crosses]
+        rows = np.arange(len(triangles))
+        low, high = along[crosses].argmin(axis=1), along[crosses].argmax(axis=1)
+        start, step = triangles[rows, low], triangles[rows, high] - triangles[rows, low]
+        middle = start + step * ((plane - start[:, axis]) / step[:, axis])[:, None]
+        middle[:, axis] = plane
+        lower, upper = triangles.copy(), triangles
+        lower[rows, high] = upper[rows, low] = middle
+        triangles = np.concatenate([lower, upper])
+    return np.concatenate(done)
+
+
+def _morton_code(place: Shape) -> int:
+    """Give the rank of an (x, y, z) place on the Z-order curve, by which fragments are listed."""
+    bits = range(max(place).bit_length())
+    return sum((n >> bit & 1) << 3 * bit + axis for axis, n in enumerate(place) for bit in bits)

@@ -1,13 +1,14 @@
 """All that a worker needs to know of a publication, and the files in which tasks leave results."""
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from neuropil.artifacts.receipts import finished_tasks, make_receipt
 from neuropil.publishing.objects import pooling
 from neuropil.publishing.options import Publication
 from neuropil.publishing.pyramid import Pyramid
@@ -82,10 +83,22 @@ class Plan:
         """Name the file whose presence says that a task is done."""
         return self.folder / "results" / stage / str(number // 1000) / f"{number}.npy"
 
-    def save(self, stage: str, number: int, rows: np.ndarray | None = None) -> None:
-        """Mark a task as done, and keep its rows."""
-        with atomic(self.result(stage, number)) as draft:
-            np.save(draft, np.empty(0) if rows is None else rows)
+    def done(self, stage: str) -> set[int]:
+        """Give the numbers of a stage's tasks that are done."""
+        return finished_tasks(self.folder / "results" / stage, ".npy")
+
+    def save(
+        self,
+        stage: str,
+        number: int,
+        rows: np.ndarray | None = None,
+        wrote: Sequence[Path] = (),
+        read: str = "",
+    ) -> None:
+        """Mark a task as done, and keep its rows and the receipt for what it `wrote` and `read`."""
+        with atomic(self.result(stage, number)) as draft, draft.open("wb") as file:
+            np.save(file, np.empty(0) if rows is None else rows)
+            np.save(file, make_receipt(wrote, read))
 
     def load(self, stage: str, number: int) -> np.ndarray:
         """Open the rows of a task, which are read only where they are used."""

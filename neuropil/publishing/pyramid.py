@@ -11,7 +11,9 @@ import tensorstore as ts
 
 from neuropil.publishing.shards import Sharding
 from neuropil.volumes import Box, Shape, VoxelSize
+from neuropil.volumes.atomic import write_text
 from neuropil.volumes.blocks import Grid
+from neuropil.volumes.formats.chunks import COMPLETE
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.volume import reading
 
@@ -132,7 +134,7 @@ class Pyramid:
     def create(self, **members: str) -> None:
         """Make the folders and the info file, with these further `members`."""
         scales = [level.info(self.encoding) for level in self.levels]
-        write_info(self.folder, self._info(scales) | members)
+        write_info(self.folder, self._info(scales) | members | {COMPLETE: True})
         for level in self.levels:
             (self.folder / level.key).mkdir(exist_ok=True)
 
@@ -196,5 +198,4 @@ class Pyramid:
 
 def write_info(folder: Path, info: dict[str, Any]) -> None:
     """Write the file `info` of a folder, which is made if need be."""
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / "info").write_text(json.dumps(info), "utf-8")
+    write_text(folder / "info", json.dumps(info))

@@ -2,7 +2,8 @@
 
 import json
 import logging
-import shutil
+import math
+import shlex
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,16 @@ from typing import Any
 import numpy as np
 
 import neuropil
-from neuropil.artifacts.partial_folder import claimed, discard, write_facts
+from neuropil.artifacts.partial_folder import (
+    claimed,
+    discard,
+    is_landing,
+    land_copy,
+    read_facts,
+    resumable,
+    write_facts,
+)
+from neuropil.artifacts.receipts import warn_if_newer, warn_of_redoing
 from neuropil.errors import UserError
 from neuropil.progress import progress
 from neuropil.publishing import meshes, skeletons, sources, tasks
@@ -24,13 +34,16 @@ from neuropil.publishing.properties import MOST_LISTED
 from neuropil.publishing.pyramid import IDS, Level, Pyramid, write_info
 from neuropil.publishing.site import LOOPBACK, SITE_FORMAT, Site, viewer_state
 from neuropil.publishing.sources import Source
-from neuropil.publishing.workers import run_here, runner
+from neuropil.publishing.workers import Runner, run_here, runner
 from neuropil.volumes import Volume
-from neuropil.volumes.atomic import atomic
+from neuropil.volumes.atomic import write_text
+from neuropil.volumes.outputs import reserving
 
 log = logging.getLogger(__name__)
 
 PARTIAL_FORMAT = 1
+_RECORD = "publishing.json"
+_VOXEL_BYTES = 24  # of a block: its ids, a copy of them, and the surface of one object
 _SELECTED = 10  # the largest objects, which the viewer opens with
 _FREE = ("output", "url", "overwrite", "engine")  # the options that a resumed run may change
 
@@ -42,6 +55,8 @@ class _Stage:
     task: Callable[[int], None]
     count: int
     in_driver: bool = False
+    check: Callable[[int], None] | None = None
+    """Deletes a task's result if it no longer holds. By default it is `tasks.check`."""
 
 
 def publish(segmentation: str | Volume, image: str | Volume | None, job: Publication) -> Path:
@@ -52,12 +67,21 @@ def publish(segmentation: str | Volume, image: str | Volume | None, job: Publica
     Returns:
         The folder.
     """
-    output = Site.to_write(job.output, job.overwrite)
-    folder = output.path.with_name(f"{output.path.name}.partial")
+    path = Site.to_write(job.output, overwrite=True).path
+    folder = path.with_name(f"{path.name}.partial")
+    output = Site.to_write(job.output, job.overwrite or is_landing(folder))
     labels, greys = Source.of(segmentation), Source.of(image) if image else None
-    for source in filter(None, [labels, greys]):
-        if source.location and output.path in source.location.path.resolve().parents:
-            raise UserError(f"{source.volume.name} is in {job.output}. Choose another output.")
+    inputs = {"segmentation": labels.location, "image": greys.location if greys else None}
+    with reserving({"output": path, "progress": folder}, inputs):
+        count = _publish(labels, greys, job, output, folder)
+    _report(job, count)
+    return path
+
+
+def _publish(
+    labels: Source, greys: Source | None, job: Publication, output: Site, folder: Path
+) -> int:
+    """Make the site, and give the number of its objects."""
     sources.check_labels(labels)
     beneath = greys.volume if greys else None
     finest, finest_greys = sources.place(labels.volume, beneath, job.voxel_size)
@@ -67,15 +91,14 @@ def publish(segmentation: str | Volume, image: str | Volume | None, job: Publica
     plan, layers = Plan(folder, pyramid, job, uuid.uuid4().hex), {pyramid: labels}
     if greys and finest_greys:
         layers[_image_pyramid(draft, finest_greys, greys.volume, job.jpeg)] = greys
+    job.engine.check_blocks_fit(_block_bytes(plan), len(plan.blocks))
     grey_range = sources.grey_range(greys) if greys else None
     settings = {name: value for name, value in asdict(job).items() if name not in _FREE}
 
-    with _claimed(plan, _facts(plan, layers) | settings):
+    with _claimed(plan, layers, settings) as resumed, resumable(folder, resumed):
         _describe(plan, layers)
         try:
-            _run(_stages(plan, layers), plan)
-        except (UserError, OSError) as error:
-            raise UserError(f"{error}\nWhat is done is kept in {folder}.") from error
+            _run(list(_stages(plan, layers)), plan)
         finally:
             sources.reopen.cache_clear()
         ids, url = np.load(plan.result("tabulate", 0)), (job.url or LOOPBACK).rstrip("/")
@@ -83,14 +106,15 @@ def publish(segmentation: str | Volume, image: str | Volume | None, job: Publica
             url, finest.box, finest.voxel_size, ids[:_SELECTED], grey_range, job.skeletons
         )
         record = {"format": SITE_FORMAT, "neuropil": neuropil.__version__, "url": url}
-        draft.state.write_text(json.dumps(state, indent=2), "utf-8")
-        draft.record.write_text(json.dumps(record | settings, indent=2), "utf-8")
-        Site.to_write(str(output.path), job.overwrite)  # hours may have passed
-        with atomic(output.path) as moved:
-            shutil.move(draft.path, moved)
+        write_text(draft.state, json.dumps(state, indent=2))
+        write_text(draft.record, json.dumps(record | settings, indent=2))
+        land_copy(draft.path, output.path, output.land, job.overwrite)
     discard(folder)
-    _report(job, len(ids))
-    return output.path
+    return len(ids)
+
+
+def _block_bytes(plan: Plan) -> float:
+    return _VOXEL_BYTES * math.prod(map(float, plan.blocks[0].shape))
 
 
 def _image_pyramid(site: Site, finest: Level, image: Volume, jpeg: bool) -> Pyramid:
@@ -110,20 +134,23 @@ def _warn_if_far(level: Level) -> None:
         )
 
 
-def _facts(plan: Plan, layers: dict[Pyramid, Source]) -> dict[str, Any]:
-    """Give the facts about the inputs that decide the output. A resumed run must match them."""
+def _facts(plan: Plan, layers: dict[Pyramid, Source], checksums: bool) -> dict[str, Any]:
+    """Give the facts about the inputs that a resumed run must match. Tasks record the voxels."""
     facts: dict[str, Any] = {"format": PARTIAL_FORMAT, "engine.block": plan.blocks.block}
-    facts["layers"] = [pyramid.folder.name for pyramid in layers]
+    facts |= {"receipts": True, "layers": [pyramid.folder.name for pyramid in layers]}
     for pyramid, source in layers.items():
-        facts[pyramid.folder.name] = source.facts(pyramid.holds_ids) | asdict(pyramid.finest)
+        former = {"checksum": source.checksum(pyramid.holds_ids)} if checksums else {}
+        facts[pyramid.folder.name] = {"name": source.name, **former, **asdict(pyramid.finest)}
     return facts
 
 
 @contextmanager
-def _claimed(plan: Plan, facts: dict[str, Any]) -> Iterator[None]:
-    """Lock the plan's folder, and clear it of what a run with these `facts` cannot resume from."""
-    results = plan.folder / "results"
-    with claimed(record := plan.folder / "publishing.json", facts) as change:
+def _claimed(plan: Plan, layers: dict[Pyramid, Source], settings: dict[str, Any]) -> Iterator[bool]:
+    """Lock the plan's folder, clear it of what cannot be resumed from, and yield if any is left."""
+    results, begun = plan.folder / "results", read_facts(record := plan.folder / _RECORD)
+    lacks_receipts = bool(begun) and "receipts" not in begun
+    facts = _facts(plan, layers, checksums=lacks_receipts) | settings
+    with claimed(record, facts) as change:
         if change and results.exists() and not plan.job.overwrite:
             raise UserError(
                 f"{plan.folder} was started with {change}. Repeat its command, or add "
@@ -133,7 +160,10 @@ def _claimed(plan: Plan, facts: dict[str, Any]) -> Iterator[None]:
             for stale in filter(Path.exists, [plan.site.path, results]):
                 discard(stale)
             write_facts(record, facts)
-        yield
+        elif lacks_receipts:
+            names = [source.name for source in layers.values()]
+            warn_if_newer(names, results.glob("*-0/*/*.npy"), plan.folder)
+        yield results.exists()
 
 
 def _describe(plan: Plan, layers: dict[Pyramid, Source]) -> None:
@@ -155,12 +185,14 @@ def _stages(plan: Plan, layers: dict[Pyramid, Source]) -> Iterator[_Stage]:
         return _Stage(f"{stage}-sorted", "Sorting by object", task, plan.groups(count))
 
     for pyramid, source in layers.items():
-        name, given = pyramid.folder.name, str(source.location or "") or source.volume
+        name, given = pyramid.folder.name, source.name or source.volume
         task, count = partial(tasks.copy, plan, pyramid, given), len(pyramid.shards(0))
-        yield _Stage(f"{name}-0", f"Writing the {name}", task, count, not source.location)
+        check = partial(tasks.check_level, plan, pyramid, 0, given)
+        yield _Stage(f"{name}-0", f"Writing the {name}", task, count, not source.location, check)
         for level in range(1, len(pyramid.levels)):
             task, count = partial(tasks.shrink, plan, pyramid, level), len(pyramid.shards(level))
-            yield _Stage(f"{name}-{level}", f"Writing level {level}", task, count)
+            check = partial(tasks.check_level, plan, pyramid, level, "")
+            yield _Stage(f"{name}-{level}", f"Writing level {level}", task, count, check=check)
     shards = len(plan.sharding)
     yield sorting("segmentation-0", len(plan.labels.shards(0)))
     yield _Stage("measure", "Measuring", partial(tasks.measure, plan), shards)
@@ -172,15 +204,28 @@ def _stages(plan: Plan, layers: dict[Pyramid, Source]) -> Iterator[_Stage]:
     yield _Stage("tabulate", "Writing the table", partial(tasks.tabulate, plan), 1)
 
 
-def _run(stages: Iterator[_Stage], plan: Plan) -> None:
-    if (plan.folder / "results").exists():
-        log.info("Resuming from %s", plan.folder)
-    with runner(plan.job.engine, len(plan.blocks)) as run:
-        for stage in stages:
-            left = [n for n in range(stage.count) if not plan.result(stage.name, n).exists()]
-            finished = (run_here if stage.in_driver else run)(stage.task, left)
-            for _ in progress(finished, stage.title, stage.count, initial=stage.count - len(left)):
+def _run(stages: list[_Stage], plan: Plan) -> None:
+    with runner(plan.job.engine, len(plan.blocks), _block_bytes(plan)) as run_there:
+        for index, stage in enumerate(stages):
+            run = run_here if stage.in_driver else run_there
+            if len(done := _checked(stage, plan, run)) < stage.count:
+                later = (plan.folder / "results" / each.name for each in stages[index + 1 :])
+                for stale in filter(Path.exists, later):
+                    discard(stale)
+            finished = run(stage.task, (n for n in range(stage.count) if n not in done))
+            for _ in progress(finished, stage.title, stage.count, initial=len(done)):
                 pass
+
+
+def _checked(stage: _Stage, plan: Plan, run: Runner) -> set[int]:
+    """Give the numbers of the tasks whose results still hold. Those of the others are deleted."""
+    before = {number for number in plan.done(stage.name) if number < stage.count}
+    check = stage.check or partial(tasks.check, plan, stage.name)
+    for _ in progress(run(check, sorted(before)), "Checking", len(before), show=bool(before)):
+        pass
+    if lost := before - plan.done(stage.name):
+        warn_of_redoing(len(lost), plan.result(stage.name, min(lost)))
+    return before - lost
 
 
 def _report(job: Publication, count: int) -> None:
@@ -189,6 +234,6 @@ def _report(job: Publication, count: int) -> None:
     if count > MOST_LISTED:
         log.warning("The viewer lists the %d largest objects. The table has all.", MOST_LISTED)
     log.info(
-        "Wrote %s. Objects of at least %d voxels: %d. To see it, run: neuropil serve site=%s",
-        *(job.output, job.min_voxels, count, job.output),
+        "Wrote %s. Objects of at least %d voxels: %d. To see it, run: neuropil serve %s",
+        *(job.output, job.min_voxels, count, shlex.quote(f"site={job.output}")),
     )

@@ -1,7 +1,6 @@
 """Serving a published folder, with the byte ranges that its shards need."""
 
 import asyncio
-import ipaddress
 import json
 import logging
 import socket
@@ -16,6 +15,7 @@ from pydantic import Field
 from tornado import httpserver, netutil, web
 
 from neuropil.errors import UserError, install_command
+from neuropil.publishing.origins import has_foreign_host, is_loopback, start_neuroglancer
 from neuropil.publishing.site import LOOPBACK, Site
 
 log = logging.getLogger(__name__)
@@ -44,8 +44,7 @@ class _Files(web.StaticFileHandler):
             self.set_header("Access-Control-Allow-Private-Network", "true")
 
     def prepare(self) -> None:
-        # Any site can point its own name to this computer, and would then need no permission.
-        if self.settings["is_private"] and not _is_loopback(self.request.host_name):
+        if has_foreign_host(self.request, self.settings["bound_to"]):
             raise web.HTTPError(403)
 
     def options(self, path: str) -> None:
@@ -72,9 +71,9 @@ async def _serve(job: Serving, site: Site) -> None:
     page = _page(job, site.state_at(files))
     origins = {"{}://{}".format(*urlsplit(page))} if page else set()
     routes: Any = [("/(.*)", _Files, {"path": str(site.path)})]
-    application = web.Application(routes, origins=origins, is_private=_is_loopback(job.host))
+    application = web.Application(routes, origins=origins, bound_to=job.host)
     httpserver.HTTPServer(application).add_sockets(sockets)
-    if not _is_loopback(job.host):
+    if not is_loopback(job.host):
         log.warning("Anyone who can reach %s can read %s.", job.host, site.path)
     log.info("The labels are at precomputed://%s/segmentation", files)
     print(page or files, flush=True)
@@ -98,7 +97,7 @@ def _page(job: Serving, state: dict[str, Any]) -> str | None:
         return None
     import neuroglancer
 
-    neuroglancer.set_server_bind_address(job.host, 0)
+    start_neuroglancer(job.host, 0)
     viewer = neuroglancer.Viewer(allow_credentials=False)
     viewer.set_state(state)
     _VIEWERS.append(viewer)
@@ -112,10 +111,3 @@ def _public_name(host: str) -> str:
     if host in ("0.0.0.0", "::"):
         return socket.getfqdn()
     return f"[{host}]" if ":" in host else host
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host == "localhost"

@@ -41,6 +41,11 @@ class Sharding:
         """Give the name of a shard's file."""
         return f"{shard:0{-(-self.shard_bits // 4)}x}.shard"
 
+    def is_whole(self, path: Path) -> bool:
+        """Tell whether a shard's file is as long as its header says."""
+        header = np.fromfile(path, "<u8", count=(count := 2 * 2**self.minishard_bits))
+        return len(header) == count and header.nbytes + int(header.max()) == path.stat().st_size
+
     @contextmanager
     def writing(self, path: Path) -> Iterator["ShardWriter"]:
         """Yield the writer of one shard. Its indices are added at the end."""

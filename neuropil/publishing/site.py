@@ -1,19 +1,27 @@
 """The files of a published folder, and the viewer state among them."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from neuropil.errors import UserError
 from neuropil.volumes import Box, VoxelSize
 from neuropil.volumes.atomic import check_writable
+from neuropil.volumes.outputs import land, landing
 from neuropil.volumes.urls import is_url
 
 SITE_FORMAT = 1
 LOOPBACK = "http://127.0.0.1:9123"
 """Where `neuropil serve` puts a folder by default."""
+
+_OWN_FILE = re.compile(
+    r"publication\.json|state\.json|segments\.csv|(segmentation|image)/info"
+    r"|segmentation/(meshes|skeletons|properties)/info"
+    r"|(segmentation/(meshes|skeletons)|(segmentation|image)/[\d.e+-]+_[\d.e+_-]+)/[\da-f]+\.shard"
+)
 
 
 @dataclass(frozen=True)
@@ -34,12 +42,17 @@ class Site:
         if site.path == Path.cwd().resolve():
             raise UserError(f"{name} is the working directory. Name a new folder, such as site.")
         found = set(site.path.glob("*")) - {site.path / ".DS_Store"}
-        own = {site.record, site.state, site.table, site.segmentation, site.image}
-        if others := sorted(found - own if site.record.exists() else found):
-            raise UserError(f"{name} holds other files, such as {others[0].name}. Choose another.")
+        if found and not site.record.exists():
+            raise UserError(f"{name} holds other files, such as {min(found).name}. Choose another.")
         if found and not overwrite:
             raise UserError(f"{name} exists. Choose another name, or add overwrite=true.")
         return site
+
+    def land(self, draft: Path, *, overwrite: bool) -> None:
+        """Move a finished site here. Of an earlier one, the files that a user has added stay."""
+        with landing(self.path):
+            self.to_write(str(self.path), overwrite)
+            land(draft, self.path, overwrite=overwrite, owns=_is_own)
 
     @property
     def record(self) -> Path:
@@ -78,6 +91,10 @@ class Site:
             return json.loads(json.dumps(state).replace(old, new))
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise UserError(f"{self.path} is damaged ({error}). Publish it again.") from error
+
+
+def _is_own(name: PurePosixPath) -> bool:
+    return bool(_OWN_FILE.fullmatch(str(name)))
 
 
 def viewer_state(

@@ -4,11 +4,11 @@ import logging
 import zlib
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from neuropil.errors import UserError
+from neuropil.graphs.stored import check_if_supervoxels
 from neuropil.publishing.pyramid import Level
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.geometry import as_shape
@@ -31,6 +31,7 @@ class Source:
         """Open a volume's name, or take one that is open."""
         if isinstance(given, Volume):
             return cls(given, None)
+        check_if_supervoxels(given)
         return cls(open_volume(given), Location.parse(given).absolute())
 
     def sample(self, ids: bool = False) -> np.ndarray:
@@ -38,16 +39,17 @@ class Source:
         read = self.volume.read_ids if ids else self.volume.read
         return np.concatenate([read(box) for box in windows(self.volume, 3)])
 
-    def facts(self, ids: bool) -> dict[str, Any]:
-        """Give a name, a checksum and a time, which tell if a resumed run has the same voxels."""
+    def checksum(self, ids: bool) -> int:
+        """Give all that a run without receipts has recorded of the voxels."""
         read, checksum = self.volume.read_ids if ids else self.volume.read, 0
         for box in windows(self.volume, 1) if self.location else self.volume.box.slabs():
             checksum = zlib.crc32(read(box).tobytes(), checksum)
-        name, time = (
-            self.location and str(self.location),
-            self.location and self.location.changed_at(),
-        )
-        return {"name": name, "checksum": checksum, "changed_at": time}
+        return checksum
+
+    @property
+    def name(self) -> str | None:
+        """The name by which a worker opens it, if it is in a file."""
+        return str(self.location) if self.location else None
 
 
 @lru_cache(2)

@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
+from neuropil.artifacts.receipts import InputChanged
 from neuropil.cores import usable_cores
 from neuropil.errors import UserError
-from neuropil.inference.blockwise.engine import Engine
+from neuropil.inference.blockwise.engine import IDLE_BYTES, Engine
+from neuropil.volumes.limits import memory_limit
 
 Runner = Callable[[Callable[[int], None], Iterable[int]], Iterator[int]]
 """Runs a task for each of some numbers, and yields each as it finishes."""
@@ -23,25 +25,27 @@ def run_here(task: Callable[[int], None], numbers: Iterable[int]) -> Iterator[in
 
 
 @contextmanager
-def runner(engine: Engine, blocks: int) -> Iterator[Runner]:
+def runner(engine: Engine, blocks: int, block_bytes: float = 0) -> Iterator[Runner]:
     """Yield what runs tasks on the `engine`, for a volume of so many `blocks`."""
     is_small = not engine.workers and (usable_cores() == 1 or blocks < _FEWEST_BLOCKS)
     if engine.name == "memory" or (engine.name == "auto" and is_small):
         yield run_here
         return
-    from distributed.system import MEMORY_LIMIT  # late, since Dask is slow to import
-
+    # Late, since Dask is slow to import.
     from neuropil.inference.blockwise.cluster import TaskFailed, connect, local_cluster, run_all
 
     def run_there(task: Callable[[int], None], numbers: Iterable[int]) -> Iterator[int]:
         try:
             yield from run_all(client, task, numbers, engine)
         except TaskFailed as error:
-            raise UserError(f"Task {error.number} failed: {error}") from error
+            if isinstance(error.cause, InputChanged):
+                raise error.cause from None
+            raise UserError(f"Task {error.number}{error.others} failed: {error}") from error
 
     with ExitStack() as stack:
         if engine.name in ("auto", "local"):  # the workers of `connect` would load PyTorch
-            fitting = min(usable_cores(), blocks, int(MEMORY_LIMIT / _WORKER_BYTES))
+            each = max(_WORKER_BYTES, IDLE_BYTES + block_bytes)
+            fitting = min(usable_cores(), blocks, int(memory_limit(of_one_process=False) / each))
             cluster = stack.enter_context(local_cluster(engine.workers or max(1, fitting)))
             engine = replace(engine, name="dask", address=cluster.scheduler_address)
         client = stack.enter_context(connect(engine, "cpu"))

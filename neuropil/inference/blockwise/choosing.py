@@ -5,6 +5,7 @@ from typing import TypeGuard
 import numpy as np
 
 from neuropil.inference.blockwise.learned_joining import ByClassifier
+from neuropil.inference.blockwise.overrides import check_hooks, own_decoding
 from neuropil.inference.blockwise.region_joining import ByRegionGraph, BySupervoxels
 from neuropil.models.dense import DenseModel
 from neuropil.models.protocols import GivesAffinities, JudgesMerges, supports
@@ -24,14 +25,21 @@ def graph_joining(
 ) -> BySupervoxels | None:
     """Give the stitching by the graph of the model's supervoxels, if it has one.
 
+    If the model has its `own_decoding`, that is run too, and is refused where its segments differ.
+
     Args:
         model: its settings name the decoder and the threshold.
         room: how far links may be followed beyond a block, at the model's scale.
         lowest: if the graph is to be stored, the threshold down to which its merges are made.
     """
+    if lowest is not None:
+        check_hooks(model, "graph=", "segment")
     if supports(model, JudgesMerges):
-        return ByClassifier(model, as_shape(np.minimum(model.reach, room)), lowest)
-    return ByRegionGraph(model, lowest) if _has_graph(model) else None
+        reach = as_shape(np.minimum(model.reach, room))
+        return ByClassifier(model, reach, lowest, overridden=bool(own_decoding(model)))
+    if _has_graph(model):
+        return ByRegionGraph(model, lowest, overridden=bool(own_decoding(model)))
+    return None
 
 
 def usual_overlap(model: Segmenter, by_agreement: bool = False) -> Shape:

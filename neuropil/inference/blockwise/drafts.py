@@ -1,14 +1,15 @@
 """The outputs of a block-wise run while they lie in its folder, and moving them into place."""
 
-import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neuropil.graphs.stored import SUPERVOXELS, GraphHeader, check_new_graph, id_type
+from neuropil.artifacts.partial_folder import land_copy
+from neuropil.graphs.stored import SUPERVOXELS, GraphHeader, id_type, land_graph
 from neuropil.graphs.tables import SCHEMAS
 from neuropil.inference.blockwise.plan import Plan
 from neuropil.inference.blockwise.products import Target
@@ -18,15 +19,16 @@ from neuropil.models.protocols import DescribesMaps, supports
 from neuropil.models.segmenter import Segmenter
 from neuropil.options import Precision
 from neuropil.volumes import Box, Shape, VoxelSize
-from neuropil.volumes.atomic import atomic
+from neuropil.volumes.atomic import flush, rename_over, scratch_beside
 from neuropil.volumes.blocks import Grid
 from neuropil.volumes.formats import zarr_groups
 from neuropil.volumes.formats.ome_zarr import Pyramid, in_whole_chunks
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.location import Location
-from neuropil.volumes.writing import OUTPUT_FORMAT, new_zarr, zarr_version
+from neuropil.volumes.writing import OUTPUT_FORMAT, land_zarr, zarr_version
 
 _LEAST_WRITTEN = (32, 512, 512)  # voxels, below which a task would be mostly overhead
+_METADATA = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
 
 
 @dataclass(frozen=True)
@@ -49,21 +51,16 @@ class Request:
     graph: tuple[Path, GraphHeader] | None = None
     """The folder of the graph to store, and its header without the id and the counts."""
     shard: Shape | None = None
+    overwrite: bool = False
 
 
 @dataclass(frozen=True)
 class Drafts:
-    """The labels, the maps and the graph of a run. One that has gone missing is begun anew."""
+    """The labels, the maps and the graph of a run. One that is missing is begun anew."""
 
     plan: Plan
     request: Request
     model: Segmenter
-
-    def begin_graph(self) -> None:
-        """Make the graph's folder, before the tables are written into it."""
-        if self.plan.keeps_graph and not self.plan.graph.exists():
-            self._forget("number*")
-            self.plan.graph.mkdir()
 
     def begin(self) -> Iterator[Target]:
         """Make the empty volumes, once all blocks are joined, and yield each level to be filled."""
@@ -84,24 +81,25 @@ class Drafts:
         self, name: str, path: Path, pyramid: Pyramid, dtype: np.dtype, output: Location | None
     ) -> Iterator[Target]:
         shard, is_map = self.request.shard, name in self.request.maps
-        if not path.exists():
-            self._forget(f"write-{name}-*")
-            notes = {"neuropil_format": OUTPUT_FORMAT, **self.request.notes}
-            if is_map and supports(self.model, DescribesMaps):
-                notes |= self.model.map_attributes(name)
-            with atomic(path) as draft:
-                version = zarr_version(output, bool(shard))
-                replace(pyramid, shard=shard).create(draft, dtype, notes, version, not is_map)
+        notes = {"neuropil_format": OUTPUT_FORMAT, **self.request.notes}
+        if is_map and supports(self.model, DescribesMaps):
+            notes |= self.model.map_attributes(name)
+        with scratch_beside(path) as scratch:
+            version, fresh = zarr_version(output, bool(shard)), scratch / path.name
+            replace(pyramid, shard=shard).create(
+                fresh, dtype, notes, version, not is_map, complete=True
+            )
+            # Zarr runs the codecs that a file names, so no other metadata than ours is opened.
+            if _metadata(fresh, pyramid) != _metadata(path, pyramid):
+                self.plan.forget(f"write-{name}-*")
+                flush(fresh)
+                rename_over(fresh, path)
         block = self.model.preprocessing.file_box(Box.of(self.plan.grid.block)).shape
         piece = in_whole_chunks(as_shape(np.maximum(block, _LEAST_WRITTEN)))
         for level in range(len(pyramid.factors)):
             grid = Grid(Box.of(pyramid.shape_at(level)), shard or piece)
             steps = pyramid.steps_to(level) if level else (1, 1, 1)
             yield Target(name, path, level, grid, piece, steps)
-
-    def _forget(self, stages: str) -> None:
-        for stage in self.plan.folder.glob(stages):
-            shutil.rmtree(stage)  # these results would mark the lost files as written
 
     def _map(self, name: str) -> Path:
         return self.plan.folder / f"volume-{name}"
@@ -110,7 +108,7 @@ class Drafts:
         return int(np.load(self.plan.offsets, "r")[-1])
 
     def finish(self) -> None:
-        """Move the graph, the maps and lastly the labels to their output paths."""
+        """Land the graph, the maps and lastly the labels. The drafts stay, in case that fails."""
         plan, request = self.plan, self.request
         if request.graph:
             folder, header = request.graph
@@ -119,9 +117,14 @@ class Drafts:
             parts = {table: len(plan.grid) if table == "nodes" else groups for table in SCHEMAS}
             header = replace(header, id=str(digest), supervoxels=self._supervoxels(), parts=parts)
             header.write(plan.graph)
-            with atomic(check_new_graph(folder, overwrite=True)) as draft:  # hours may have passed
-                shutil.move(plan.graph, draft)
+            land_copy(plan.graph, folder, partial(land_graph, path=folder), request.overwrite)
         maps = [(self._map(name), output) for name, output in request.maps.items()]
-        for source, output in [*maps, (plan.volume, request.output)]:
-            with new_zarr(output, bool(request.shard)) as (draft, _):
-                shutil.move(source, draft)
+        for draft, output in [*maps, (plan.volume, request.output)]:
+            path, land = output.path / (output.key or ""), partial(land_zarr, location=output)
+            land_copy(draft, path, land, request.overwrite)
+
+
+def _metadata(path: Path, pyramid: Pyramid) -> dict[tuple[str, str], bytes]:
+    folders = ["", *map(str, range(len(pyramid.factors)))]
+    files = {(folder, name): path / folder / name for folder in folders for name in _METADATA}
+    return {key: file.read_bytes() for key, file in files.items() if file.is_file()}

@@ -11,19 +11,22 @@ import numpy as np
 from distributed import Client
 
 from neuropil.artifacts.checkpoints import save_model
-from neuropil.artifacts.partial_folder import discard
+from neuropil.artifacts.partial_folder import discard, resumable
 from neuropil.errors import UserError
 from neuropil.hardware import counted
 from neuropil.inference.blockwise import stages, tasks
 from neuropil.inference.blockwise.cluster import TaskFailed, connect, run_all
 from neuropil.inference.blockwise.drafts import Drafts, Request
-from neuropil.inference.blockwise.engine import Engine
+from neuropil.inference.blockwise.engine import Engine, bytes_to_segment
 from neuropil.inference.blockwise.following import locate_seeds
+from neuropil.inference.blockwise.overrides import check_hooks
 from neuropil.inference.blockwise.plan import Plan
 from neuropil.inference.blockwise.planning import claiming, keep_former_scale, make_plan
+from neuropil.inference.blockwise.workers import fitted
 from neuropil.inference.result_check import ResultCheck
 from neuropil.models.segmenter import Segmenter
-from neuropil.volumes import open_volume
+from neuropil.volumes import Box, open_volume
+from neuropil.volumes.outputs import check_apart
 
 log = logging.getLogger(__name__)
 
@@ -33,25 +36,23 @@ def segment_blockwise(model: Segmenter, request: Request, engine: Engine) -> Non
 
     Progress is kept in a folder beside the output, and the same call resumes from it.
     """
-    for output in [request.output, *request.maps.values()]:
-        if output.suffix != ".zarr":
-            raise UserError(
-                f"This volume is segmented block by block, so end {output.path} in .zarr. If it "
-                "fits in memory, engine=memory writes any format."
-            )
+    check_hooks(model, "a block-wise run", "segment", "read_block")
+    inputs = {"input": request.input, "mask": request.mask, "exclude": request.exclude}
+    outputs = {"graph": request.graph and request.graph[0], **request.maps}
+    check_apart({"progress": request.output.beside("partial")}, inputs | outputs)  # it is deleted
     if request.mask:
         open_volume(request.mask)  # fails now, if at all
     keep_former_scale(model, request)
     points = _seeds(model, request)
     plan, facts = make_plan(model, request, engine, points)
+    outer = np.minimum(np.add(plan.grid.block, np.multiply(plan.overlap, 2)), plan.grid.box.shape)
+    block = model.preprocessing.file_box(Box.of(outer))
+    needed = bytes_to_segment(model, block, graph=plan.keeps_graph)
+    engine = fitted(engine, plan.device, needed, blocks=len(plan.grid))
     drafts = Drafts(plan, request, model)
-    with claiming(request, facts):
-        if not plan.model.exists():
-            save_model(model, plan.model, {})
-        try:
-            _run(_stages(drafts, points), plan, engine, request.check)
-        except UserError as error:
-            raise UserError(f"{error}\nWhat is done is kept in {plan.folder}.") from error
+    with claiming(plan, model, facts) as resumed, resumable(plan.folder, resumed):
+        save_model(model, plan.model, {})  # whatever lies there may be another model
+        _run(_stages(drafts, points), plan, engine, request.check)
         drafts.finish()
     discard(plan.folder)
 
@@ -64,6 +65,7 @@ def _seeds(model: Segmenter, request: Request) -> np.ndarray | None:
             f"Block by block, seeds= gives only labels. Leave out {', '.join(request.maps)}, or "
             "add engine=memory."
         )
+    check_hooks(model, "following seeds from block to block", "restore_labels")
     stated = None if request.notes.get("voxel_size_assumed") else request.voxel_size
     image = replace(open_volume(request.input), voxel_size=stated)
     return locate_seeds(model, image, request.region)
@@ -72,10 +74,10 @@ def _seeds(model: Segmenter, request: Request) -> np.ndarray | None:
 def _stages(drafts: Drafts, points: np.ndarray | None) -> Iterator[stages.Stage]:
     """Yield the stages in order. Each must have run before the next is asked for."""
     plan, model = drafts.plan, drafts.model
-    drafts.begin_graph()
     if points is None:
         yield from stages.segmenting(plan, model)
-        if plan.mask and not any(plan.load("segment", n) for n in range(len(plan.grid))):
+        blocks = (plan.load("segment", number) for number in range(len(plan.grid)))
+        if plan.mask and not any("count" in block for block in blocks):
             log.warning(
                 "%s marks no tissue in the region, so all ids will be 0. Blocks are segmented "
                 "where the mask is not 0.",
@@ -103,9 +105,8 @@ def _what_runs(client: Client, plan: Plan, engine: Engine) -> str:
 
 def _warn_early(client: Client, plan: Plan, engine: Engine, check: ResultCheck) -> None:
     with suppress(TaskFailed):  # the block's own task will say why
-        if not plan.result("trial", 0).exists():
-            log.info("Trying a small window first")
-            list(run_all(client, partial(tasks.try_block, plan, check=check), [0], engine))
+        log.info("Trying a small window first")
+        list(run_all(client, partial(tasks.try_block, plan, check=check), [0], engine))
         if message := str(dict(plan.load("trial", 0))["message"]):
             log.warning("%s", message)
 

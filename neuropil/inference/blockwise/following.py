@@ -22,7 +22,9 @@ from neuropil.inference.blockwise.joining import FACES, Arrays
 from neuropil.inference.blockwise.plan import Plan
 from neuropil.inference.blockwise.region_joining import shells
 from neuropil.metrics.overlaps import count_overlaps
+from neuropil.models.exclusion import confined
 from neuropil.models.segmenter import Block, Segmenter
+from neuropil.progress import progress
 from neuropil.volumes import Box, Volume, open_volume
 from neuropil.volumes.graph import components, numbered
 from neuropil.volumes.location import Location
@@ -76,7 +78,7 @@ def _seeded_section(seeds: Volume, section: int | None, image: Volume, region: B
     depths = range(region.start[0], region.stop[0])
     if section is not None and section not in depths:
         raise UserError(f"seed_section must lie in the region, from {depths[0]} to {depths[-1]}.")
-    for z in depths if section is None else [section]:
+    for z in progress(depths, "Looking for seeds") if section is None else [section]:
         if any(
             seeds.read_ids(box).any() for box in _plane(seeds, region, z).blocks((1, 4096, 4096))
         ):
@@ -110,7 +112,7 @@ class Following:
             yield sorted(blocks)
             reached = set[int]()
             for number in blocks:
-                if result := plan.load(f"wave{wave}", number):
+                if "labels" in (result := plan.load(f"wave{wave}", number)):
                     reached.update(result["reached"].tolist())
                     same.append(result["same"])
             if not (blocks := reached):
@@ -121,7 +123,8 @@ class Following:
     def _latest(self, number: int, before: int) -> Arrays:
         for wave in reversed(range(before)):
             if self.plan.result(f"wave{wave}", number).exists():
-                return self.plan.load(f"wave{wave}", number)
+                found = self.plan.load(f"wave{wave}", number)
+                return found if "labels" in found else {}
         return {}
 
     def visit(self, block: Block, number: int, wave: int) -> Arrays:
@@ -148,14 +151,20 @@ class Following:
         if len(points):
             inside = np.flatnonzero(((points >= outer.start) & (points < outer.stop)).all(axis=1))
             return self._flooded(block, points[inside] - outer.start, inside + 1)
-        settings, box = self.model.settings, self.model.preprocessing.file_box(outer)
-        seeds = open_volume(settings.seeds)
-        if not seeds.read_ids(_plane(seeds, box, settings.seed_section)).any():
+        if not self.seed_labels(number).any():
             return np.zeros(outer.shape, np.uint64)
         return self._labels(block)
 
+    def seed_labels(self, number: int) -> np.ndarray:
+        """Read the user's (1, y, x) labels in a block of the first wave. Points give one 0."""
+        if len(self.plan.load("seeds", 0)["points"]):
+            return np.zeros((1, 1, 1), np.uint64)
+        settings, scale = self.model.settings, self.model.preprocessing
+        seeds, box = open_volume(settings.seeds), scale.file_box(self.plan.outer(number))
+        return seeds.read_ids(_plane(seeds, box, settings.seed_section))
+
     def _labels(self, block: Block) -> np.ndarray:
-        return block.erase_padding(self.model.segment_block(block).labels).astype(np.uint64)
+        return confined(self.model, block, self.model.segment_block(block).labels).astype(np.uint64)
 
     def _flooded(self, block: Block, points: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Flood from (point, 3) voxels of the core. Each object gets the id of its first point."""

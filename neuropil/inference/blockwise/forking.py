@@ -4,7 +4,10 @@ Importing takes several seconds. This way it happens once, and can begin before 
 """
 
 import os
+import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _ENVIRONMENT = {
     # As Dask sets them for the workers that it spawns.
@@ -14,6 +17,25 @@ _ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(2**28),
     "MALLOC_ARENA_MAX": "1",
 }
+
+
+@contextmanager
+def deaf_to_interrupts() -> Iterator[None]:
+    """Block Ctrl+C for good in the threads and processes that are started meanwhile.
+
+    A terminal sends it to every worker, but only the driver should answer, and close them.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # whose start would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def start_fork_server() -> bool:
@@ -27,7 +49,8 @@ def start_fork_server() -> bool:
     before = dict(os.environ)
     os.environ.update(_ENVIRONMENT | same_modules)
     try:
-        forkserver.ensure_running()
+        with deaf_to_interrupts():
+            forkserver.ensure_running()
     finally:
         os.environ.clear()
         os.environ.update(before)

@@ -12,8 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
+from neuropil.artifacts.receipts import RECEIPT, make_receipt
 from neuropil.decoding.subgraph import Decision, Subgraph, Verdicts
-from neuropil.inference.blockwise.joining import FACES, Arrays, Joining
+from neuropil.inference.blockwise.joining import FACES, Arrays, DamagedResult, Joining
 from neuropil.inference.blockwise.plan import Plan
 from neuropil.inference.blockwise.region_joining import BySupervoxels
 from neuropil.inference.blockwise.tree import JoinTree
@@ -41,6 +42,22 @@ class _Group:
         arrays = {"ids": self.ids, "until": self.until, "node_sums": self.graph.node_sums}
         return {**arrays, **self.graph.edge_columns}
 
+    def check(self) -> None:
+        """Refuse a graph that would lead a compiled loop out of its arrays."""
+        graph, edges = self.graph, self.graph.edges
+        if not (
+            self.ids.shape == self.until.shape == (graph.nodes,)
+            and edges.dtype.kind == "i"
+            and edges.shape[1:] == (2,)
+            and graph.sums.ndim == 2
+            and graph.sums.shape[1] >= 2
+            and all(len(column) == len(edges) for column in graph.edge_columns.values())
+            and 0 <= edges.min(initial=0) <= edges.max(initial=0) < graph.nodes
+            and np.not_equal(*edges.T).all()
+            and np.isfinite(graph.sums).all()
+        ):
+            raise DamagedResult
+
     def find(self, ids: np.ndarray, level: int) -> np.ndarray:
         """Give the nodes of these supervoxels, which were unfinished before this level."""
         among = np.flatnonzero(self.until >= level)
@@ -67,6 +84,7 @@ class Gathering:
             return
         group, result = self._of_halves(level, number) if level else self._of_block(number)
         if group:
+            group.check()
             if result.pop("settled", False):
                 decision = Decision(Verdicts(), np.arange(group.graph.nodes), group.graph)
             else:
@@ -85,6 +103,7 @@ class Gathering:
             result["digest"] = self._digest(number, below, result)
             if level == self.tree.top:
                 self._save_offsets(result["counts"])
+                result[RECEIPT] = make_receipt([plan.offsets])
         result["passed"] = np.array([len(rest.ids), len(rest.graph.edges)] if group else [0, 0])
         result["starts"] = np.cumsum([[0, 0], *(b["passed"] for b in below)], axis=0)
         plan.save(f"join{level}", number, result)
@@ -96,6 +115,8 @@ class Gathering:
         block = self.plan.load("segment", number)
         if not (count := int(block.get("count", 0))):
             return None, {}
+        if not 0 < count <= np.prod(self.plan.outer(number).shape):
+            raise DamagedResult
         meetings = np.array([self.tree.meeting(number, step) for step in FACES], np.uint8)
         until, near = (
             (faces * meetings).max(axis=1) for faces in self.joining.at_faces(block, count)
@@ -213,6 +234,21 @@ class Gathering:
         levels[rows >= 0] = np.fmax(levels[rows >= 0], waited[rows[rows >= 0]])
         firsts = first + own["totals"].cumsum()[:-1]
         return {"segments": segments, "levels": levels, "firsts": firsts, "starts": own["starts"]}
+
+
+def can_go_on(plan: Plan) -> bool:
+    """Tell whether the tasks that are not done still have the graphs that they would join."""
+    tree, above = JoinTree(plan.grid.counts), set[int]()
+    for level in reversed(range(tree.top + 1)):
+        done = plan.done(f"join{level}")
+        if above and len(done) < len(tree.levels[level]):
+            return False
+        for number in done - plan.done(f"rest{level}") if level < tree.top else ():
+            waits = tree.parent(level, number) not in above
+            if waits and plan.load(f"join{level}", number)["passed"][0]:
+                return False
+        above = done
+    return True
 
 
 def _passed_on(group: _Group, decision: Decision, level: int) -> tuple[_Group, np.ndarray]:

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from neuropil.decoding.subgraph import Decision, Subgraph, merge_greedily
+from neuropil.errors import UserError
 from neuropil.metrics.overlaps import count_overlaps
+from neuropil.models.exclusion import confined
 from neuropil.models.protocols import SetsContainment, supports
 from neuropil.models.segmenter import Block, Segmenter
 from neuropil.volumes import Box, Shape
@@ -24,6 +26,15 @@ SIDES = tuple(f"{side}{axis}" for side in ("start", "stop") for axis in range(3)
 
 _MATCH = 0.5  # of each of two segments in an overlap, which must lie in the other
 _LEAST_SHARED = 20  # voxels
+
+
+class DamagedResult(UserError):
+    """The arrays that a task has stored do not fit together."""
+
+    def __str__(self) -> str:
+        return (
+            "The results that are stored for it make no sense. Delete their folder to start anew."
+        )
 
 
 class Joining(ABC):
@@ -93,7 +104,7 @@ class ByAgreement(Joining):
     def segment(self, block: Block, own: Box) -> tuple[Arrays, Arrays]:
         result = self.model.segment_block(block)
         maps = {name: cropped(values, own) for name, values in result.maps.items()}
-        return self.stored(block.erase_padding(result.labels), own), maps
+        return self.stored(confined(self.model, block, result.labels), own), maps
 
     def stored(self, labels: np.ndarray, own: Box) -> Arrays:
         """Give the arrays to store for (z, y, x) labels that include the overlap."""

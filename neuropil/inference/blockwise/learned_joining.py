@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from neuropil.decoding.ranking import best_in_groups
 from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.subgraph import Decision, Subgraph, Verdicts
 from neuropil.inference.blockwise.joining import Arrays, ids_in
+from neuropil.inference.blockwise.overrides import own_maps
 from neuropil.inference.blockwise.region_joining import BySupervoxels, shells
 from neuropil.inference.graph_tables import pairs_within, touching
 from neuropil.metrics.overlaps import count_overlaps
 from neuropil.models.protocols import JudgesMerges
-from neuropil.models.segmenter import Block
+from neuropil.models.segmenter import Block, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
 
@@ -38,6 +40,7 @@ class ByClassifier(BySupervoxels):
     reach: Shape
     """How far links are followed into the overlap. It is no more than a block."""
     lowest: float | None = None
+    overridden: bool = False
 
     steps = tuple(map(as_shape, itertools.product((-1, 0, 1), repeat=3)))[:13]
 
@@ -75,7 +78,9 @@ class ByClassifier(BySupervoxels):
             values = affinities.values[:3, *own.slices]
             contacts = RegionGraph.of(labels, Affinities(values, NEAREST, affinities.voxel_size))
             stored |= touching(contacts, pairs_within(labels, values))
-        return stored, {name: each[own.slices] for name, each in affinities.outline_maps().items()}
+        maps = {name: each[own.slices] for name, each in affinities.outline_maps().items()}
+        maps |= own_maps(cast(Segmenter, self.model), block, own) if self.overridden else {}
+        return stored, maps
 
     def _beyond(self, own: Box, step: Sequence[int]) -> Box:
         """Give the box of the voxels within reach that belong to the block a `step` away."""

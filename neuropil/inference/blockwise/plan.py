@@ -2,11 +2,14 @@
 
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from neuropil.artifacts.partial_folder import discard
+from neuropil.artifacts.receipts import finished_tasks
 from neuropil.options import Precision
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.atomic import atomic
@@ -42,6 +45,12 @@ class Plan:
     """If the graph is stored, the threshold down to which its merges are made."""
     version: int = PARTIAL_FORMAT
     """The format version of the folder, which an earlier release may have begun."""
+    by_agreement: bool = False
+    """Whether blocks are stitched by agreement, even if the model has a graph."""
+    settings: Any = field(default=None, compare=False)
+    """The model's settings, which unlike those of a checkpoint may name files."""
+    overwrite: bool = False
+    """Whether the blocks whose input has changed are segmented again."""
 
     @property
     def keeps_graph(self) -> bool:
@@ -72,8 +81,17 @@ class Plan:
         """Return the path of a task's result. The task is done if this file exists."""
         return self.folder / stage / str(number // 1000) / f"{number}.npz"
 
+    def done(self, stage: str) -> set[int]:
+        """Give the numbers of a stage's tasks that are done."""
+        return finished_tasks(self.folder / stage, ".npz")
+
+    def forget(self, *stages: str) -> None:
+        """Delete the results of the stages that match these patterns."""
+        for folder in [each for pattern in stages for each in self.folder.glob(pattern)]:
+            discard(folder)
+
     def load(self, stage: str, number: int) -> Mapping[str, np.ndarray]:
-        """Open a task's arrays for reading on demand. A block that the mask left out has none."""
+        """Open a task's arrays for reading on demand. A block that was left out has no `count`."""
         return np.load(self.result(stage, number))
 
     def save(self, stage: str, number: int, arrays: Mapping[str, np.ndarray]) -> None:

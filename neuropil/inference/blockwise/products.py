@@ -1,5 +1,6 @@
 """The volumes that a block-wise run writes, and the tasks that fill them."""
 
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,12 @@ from neuropil.graphs.tables import Table, write_part
 from neuropil.inference import graph_tables
 from neuropil.inference.blockwise.gathering import BLOCK_BITS, Gathering, under
 from neuropil.inference.blockwise.joining import Arrays
+from neuropil.inference.blockwise.overrides import overrides
 from neuropil.inference.blockwise.plan import Plan
 from neuropil.models.segmenter import Segmenter
 from neuropil.volumes import Box, Shape, Volume
 from neuropil.volumes.blocks import Grid
-from neuropil.volumes.formats.ome_zarr import open_level
+from neuropil.volumes.formats.ome_zarr import open_array, open_level
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,14 @@ class Products:
             local = block["labels"][shared.relative_to(plan.grid[number]).slices]
             coarse[shared.relative_to(small).slices] = names[local]
             padded |= bool(block.get("padded", False))
-        labels = np.zeros(box.shape, np.uint64) if fine else scale.restore(coarse, box)
+        labels = scale.restore(coarse, box) if coarse.any() else np.zeros(box.shape, np.uint64)
         for share, names, block in fine:
             if 0 not in (shared := share & box).shape:
                 local = block["fine"][shared.relative_to(share).slices]
                 labels[shared.relative_to(box).slices] = names[local]
         # Without padding, the input need not be read again.
-        return self.model.erase_outside(labels, image, box) if padded else labels
+        erases = padded or (coarse.any() and overrides(self.model, "erase_outside"))
+        return self.model.erase_outside(labels, image, box) if erases else labels
 
     def _names(self, number: int, block: Arrays, supervoxels: bool) -> np.ndarray:
         if "names" in block:  # those of a user's seeds
@@ -136,8 +139,21 @@ class Target:
         """The name of its tasks."""
         return f"write-{self.name}-{self.level}"
 
+    def files(self, number: int) -> list[Path]:
+        """Name the chunks or shards of one box of the grid."""
+        level = self._open(self.level)
+        array, axes = getattr(level, "array", level), getattr(level, "axes", "czyx")
+        spans = dict(zip("zyx", self.grid[number].slices, strict=True))
+        sides = zip(axes[-array.ndim :], array.shape, array.shards or array.chunks, strict=True)
+        along = [(spans.get(axis, slice(0, length)), side) for axis, length, side in sides]
+        ranges = [range(span.start // side, -(span.stop // -side)) for span, side in along]
+        names = map(array.metadata.encode_chunk_key, itertools.product(*ranges))
+        return [self.path / str(self.level) / name for name in names]
+
     def write(self, products: Products, image: Volume, number: int) -> None:
         """Write one box of the grid."""
+        for path in self.files(number):
+            path.unlink(missing_ok=True)  # Zarr would read a damaged shard, to add to it
         array = self._open(self.level)
         for box in self.grid[number].blocks(self.piece):
             source = Box.of(box.shape, np.add(box.start, products.plan.region.start))
@@ -152,8 +168,4 @@ class Target:
                     array[*channel, *box.slices] = products.map(self.name, source, channel)
 
     def _open(self, level: int) -> Any:
-        if self.name == "labels":
-            return open_level(self.path, level)
-        import zarr  # late, since it is slow to import
-
-        return zarr.open_array(self.path / str(level), mode="r+")
+        return (open_level if self.name == "labels" else open_array)(self.path, level)

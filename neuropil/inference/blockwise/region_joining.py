@@ -11,7 +11,15 @@ from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.multicut import multicut
 from neuropil.decoding.region_graph import BINS, RegionGraph
 from neuropil.decoding.subgraph import Decision, Subgraph, merge_greedily
-from neuropil.inference.blockwise.joining import SIDES, Arrays, Joining, cropped, ids_in
+from neuropil.inference.blockwise.joining import (
+    SIDES,
+    Arrays,
+    DamagedResult,
+    Joining,
+    cropped,
+    ids_in,
+)
+from neuropil.inference.blockwise.overrides import own_maps
 from neuropil.inference.graph_tables import pairs_within, touching
 from neuropil.models.dense import DenseModel
 from neuropil.models.segmenter import Block
@@ -28,6 +36,8 @@ class BySupervoxels(Joining):
 
     lowest: float | None
     """If the graph is stored, the threshold down to which its merges are made."""
+    overridden: bool
+    """Whether the model has its `own_decoding`, whose segments must then be those of the graph."""
 
     @property
     @abstractmethod
@@ -110,7 +120,12 @@ def _face(
 ) -> tuple[RegionGraph, tuple[np.ndarray, np.ndarray, np.ndarray], int]:
     """Give the graph across a face, its voxel pairs, and the shift of the later block's ids."""
     shift, (a, b) = int(before["count"]), _layers(before, block, axis)
-    pairs = a * (b != 0), (b + np.uint32(shift)) * (a != 0) * (b != 0), block[f"face{axis}"]
+    values = block[f"face{axis}"]
+    if not (a.shape == b.shape == values.shape and (values >= 0).all() and (values < 2).all()):
+        raise DamagedResult
+    if not 0 <= a.min() <= a.max() <= shift or not 0 <= b.min() <= b.max() <= block["count"]:
+        raise DamagedResult
+    pairs = a * (b != 0), (b + np.uint32(shift)) * (a != 0) * (b != 0), values
     return RegionGraph.of_pairs(shift + int(block["count"]) + 1, *pairs), pairs, shift
 
 
@@ -123,6 +138,7 @@ class ByRegionGraph(BySupervoxels):
 
     model: DenseModel
     lowest: float | None = None
+    overridden: bool = False
 
     @property
     def threshold(self) -> float:
@@ -141,6 +157,7 @@ class ByRegionGraph(BySupervoxels):
             stored |= touching(graph, pairs_within(stored["labels"], values))
         maps = {"affinities": wide.values, "boundaries": wide.boundaries()}
         maps = {name: cropped(each, own) for name, each in maps.items()}
+        maps |= own_maps(self.model, block, own) if self.overridden else {}
         cut_off = np.concatenate([np.greater(own.start, 0), np.less(own.stop, block.core.shape)])
         return self.with_graph(stored, graph, cut_off), maps
 

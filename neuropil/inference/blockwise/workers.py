@@ -4,16 +4,17 @@ Reading, decoding and writing take up to half of a block's time on a CPU, and ne
 beside a GPU. So a GPU gets several workers, and runs one's network while the others do the rest.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dask.utils import parse_bytes
-from distributed.system import MEMORY_LIMIT
 
 from neuropil.cores import usable_cores
+from neuropil.errors import UserError
 from neuropil.gpus import free_memory, usable_gpus
 from neuropil.hardware import choose_device
-from neuropil.inference.blockwise.engine import Engine
+from neuropil.inference.blockwise.engine import IDLE_BYTES, Engine
+from neuropil.volumes.limits import memory_limit
 
 _WORKER_BYTES = 3e9
 _WITH_CUDA_BYTES = 4e9  # its libraries take the host's memory too
@@ -29,16 +30,42 @@ class Workers:
     gpus: int = 0
 
 
-def local_workers(engine: Engine, device: str) -> Workers:
+def fitted(engine: Engine, device: str, block_bytes: float, blocks: int) -> Engine:
+    """Fill in the number of workers for blocks of this size. Refuses those that cannot fit."""
+    engine.check_blocks_fit(block_bytes, blocks)
+    if engine.name in ("auto", "local"):
+        count = local_workers(engine, device, block_bytes).count
+        return replace(engine, workers=count)
+    if engine.name == "dask":
+        return engine
+    try:
+        memory = parse_bytes(engine.slurm.get("memory", 0))
+        processes = int(slurm_options(engine, device)["processes"])
+    except (ValueError, TypeError, AttributeError) as error:
+        raise UserError(f"engine.slurm: {error}") from error
+    each = IDLE_BYTES + block_bytes
+    if "processes" not in engine.slurm:
+        processes = max(1, min(processes, int(memory / each)))
+    if 0 < memory < processes * each:
+        raise UserError(
+            f"Each job would take about {processes * each / 1e9:,.1f} GB of memory. Raise "
+            "engine.slurm.memory, or give a smaller engine.block."
+        )
+    return replace(engine, slurm=engine.slurm | {"processes": processes})
+
+
+def local_workers(engine: Engine, device: str, block_bytes: float = 0) -> Workers:
     """Take the user's number of workers, or else as many as the cores and all memories allow."""
     fitting, chosen = usable_cores() // engine.threads, choose_device(device)
+    least = _WITH_CUDA_BYTES if chosen.type == "cuda" else _WORKER_BYTES
+    needed = max(least, least / 3 + block_bytes)  # a third is for the libraries and a tile
+    fitting = min(fitting, int(memory_limit(of_one_process=False) / needed))
     if chosen.type != "cuda":
-        return Workers(engine.workers or max(1, min(fitting, int(MEMORY_LIMIT / _WORKER_BYTES))))
+        return Workers(engine.workers or max(1, fitting))
     gpus = 1 if ":" in device else usable_gpus()
     # Asking a GPU takes some of its memory, so only the first is asked.
     each = max(1, int((free_memory(chosen) or 0) / _GPU_BYTES))
-    fitting = min(fitting, each * gpus, int(MEMORY_LIMIT / _WITH_CUDA_BYTES))
-    count = engine.workers or max(1, fitting)
+    count = engine.workers or max(1, min(fitting, each * gpus))
     return Workers(count, min(gpus, count))
 
 
