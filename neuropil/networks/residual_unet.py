@@ -1,18 +1,18 @@
 """The residual symmetric U-Net of Lee et al. 2017."""
 
-import copy
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.utils import fuse_conv_bn_eval
+from torch.nn.utils import fuse_conv_bn_weights
 
 from neuropil.networks.compiling import compiled_like
 from neuropil.networks.convolution import Conv3d
+from neuropil.networks.copying import shallow_copy
 from neuropil.networks.pixel_shuffle import pixel_shuffle
 from neuropil.networks.pointwise import PointwiseConv3d
 from neuropil.networks.winograd import WinogradConv3d, in_float32_on_cpu, suits
@@ -28,6 +28,15 @@ def _convolution(
     padding = as_shape((k - s) // 2 for k, s in zip(kernel, stride, strict=True))
     convolution = Conv3d(inputs, outputs, kernel, stride, padding, bias=False)
     return nn.Sequential(convolution, nn.BatchNorm3d(outputs))
+
+
+def _can_fuse(pair: Any) -> bool:
+    """Tell whether a module is a convolution with stored weights, and the batch norm after it."""
+    if not (isinstance(pair, nn.Sequential) and len(pair) == 2):
+        return False
+    layer, norm = pair
+    is_stored = isinstance(layer, nn.Conv3d) and "weight" in layer._parameters  # not pruned, say
+    return is_stored and isinstance(norm, nn.BatchNorm3d) and norm.running_mean is not None
 
 
 class ResidualBlock(nn.Module):
@@ -100,10 +109,12 @@ class ResidualUNet(nn.Module):
         With `winograd`, our own kernels take the convolutions that they suit. They compute in
         float32 on a CPU, and cannot be compiled.
         """
-        twin = copy.deepcopy(self).eval()
+        twin = shallow_copy(self).eval()
         own_kernels = winograd and in_float32_on_cpu(self.head) and "compiled_by" not in vars(self)
-        for pair in [each for each in twin.modules() if isinstance(each, nn.Sequential)]:
-            layer: Any = fuse_conv_bn_eval(*pair)
+        for pair in cast(list[Any], list(filter(_can_fuse, twin.modules()))):
+            layer, norm = pair
+            statistics = norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
+            layer.weight, layer.bias = fuse_conv_bn_weights(layer.weight, layer.bias, *statistics)
             pair[0] = WinogradConv3d(layer) if own_kernels and suits(layer) else layer
             pair[1] = nn.Identity()
         if own_kernels:
