@@ -15,11 +15,33 @@ T = TypeVar("T")
 
 _OBJECT = "_object_"  # marks a part that was given as an object, whose arguments are unknown
 _OWN = ("neuropil.models.", "neuropil.networks.", "neuropil.losses.")
-_HARMLESS = (*_OWN, "torch.optim.")
 
 
-class Untrusted(dict[str, Any]):
-    """The config of a part that came from a checkpoint which was loaded without `trust`."""
+class Untrusted(str):
+    """A name that came from a checkpoint which was loaded without `trust`.
+
+    `import_target` imports it only if it is a class that the `packages` define.
+    """
+
+    source: str
+    packages: tuple[str, ...]
+
+    @classmethod
+    def of(cls, name: str, source: str, packages: tuple[str, ...]) -> "Untrusted":
+        """Mark a name that the checkpoint `source` holds."""
+        marked = cls(name)
+        marked.source, marked.packages = source, packages
+        return marked
+
+
+def asked_for(file: str, option: str) -> str:
+    """Give back the file or address that an option names, unless only a checkpoint asks for it."""
+    if isinstance(file, Untrusted):
+        raise UserError(
+            f"{file.source} names {file!a} as {option}, which is not opened unasked. Give {option} "
+            "yourself. If you trust the file, add trust=true."
+        )
+    return file
 
 
 def class_path(kind: Any) -> str:
@@ -29,6 +51,8 @@ def class_path(kind: Any) -> str:
 
 def part_config(part: Any) -> Any:
     """Describe a part as plain data. Of an object, only the class can be recorded."""
+    if isinstance(part, Untrusted):
+        return str(part)
     if part is None or isinstance(part, str | int | float):
         return part
     if isinstance(part, Mapping):
@@ -64,14 +88,16 @@ def targets_in(config: Any) -> Iterator[str]:
     """Yield every `_target_` of a nested config."""
     if isinstance(config, Mapping):
         if "_target_" in config:
-            yield str(config["_target_"])
-        config = list(config.values())
+            yield target if isinstance(target := config["_target_"], str) else str(target)
+        config = [each for _, each in config.items()]
     for each in config if isinstance(config, list | tuple) else ():
         yield from targets_in(each)
 
 
 def import_target(path: str) -> Any:
-    """Import what a dotted name stands for."""
+    """Import what a dotted name stands for. Every `_target_` is imported here, and nowhere else."""
+    if isinstance(path, Untrusted) and not is_class_of(str(path), _buildable(), path.packages):
+        raise distrust(path, path.source)
     module, _, name = path.rpartition(".")
     try:
         return getattr(importlib.import_module(module), name)
@@ -83,12 +109,18 @@ def import_target(path: str) -> Any:
         raise UserError(f"Cannot import {path!r}: {error}. {advice}") from error
 
 
+def _buildable() -> tuple[type, ...]:
+    from torch import nn, optim
+
+    return nn.Module, optim.Optimizer, optim.lr_scheduler.LRScheduler
+
+
 def is_class_of(path: str, base: type | tuple[type, ...], packages: tuple[str, ...] = _OWN) -> bool:
     """Tell whether `path` is a subclass of `base` that these packages define, not just import.
 
     Nothing outside of the packages is imported.
     """
-    if not path.startswith(packages):
+    if not (path.startswith(packages) and all(map(str.isidentifier, path.split(".")))):
         return False
     kind = import_target(path)
     return (
@@ -99,8 +131,8 @@ def is_class_of(path: str, base: type | tuple[type, ...], packages: tuple[str, .
 def distrust(path: str, source: object) -> UserError:
     """Make the error for a class that `source` names and that needs `trust`."""
     return UserError(
-        f"{source} needs {path}, which is not one of neuropil's own models or networks. Importing "
-        "it runs its code. If you trust the file, add trust=true."
+        f"{source} needs {ascii(path)[1:-1]:.200}, which is not one of neuropil's own models or "
+        "networks. Importing it runs its code. If you trust the file, add trust=true."
     )
 
 
@@ -114,13 +146,6 @@ def build_part(part: Any, base: type[T], option: str, *arguments: Any, **default
         arguments: the first positional arguments.
         defaults: keyword arguments, each used if the target names it and the part does not give it.
     """
-    if isinstance(part, Untrusted):
-        from torch import nn, optim
-
-        bases = (nn.Module, optim.Optimizer, optim.lr_scheduler.LRScheduler)
-        for path in targets_in(part):
-            if not is_class_of(path, bases, _HARMLESS):
-                raise distrust(path, f"The checkpoint's {option}")
     made = factory = _factory(part, option) if isinstance(part, Mapping) else part
     if isinstance(factory, functools.partial) or inspect.isclass(factory):
         factory = functools.partial(factory)

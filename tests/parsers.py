@@ -4,23 +4,31 @@ Whatever bytes a parser gets, it must give a sound result or raise a UserError.
 test_parsers.py checks that briefly, and benchmarks/fuzz.py at length.
 """
 
+import contextlib
+import io
 import json
 import re
 import struct
 import warnings
+import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import google_crc32c
 import numpy as np
 import tifffile
+import torch
 from metadata_samples import TIFF_DESCRIPTIONS, VOLUMES
 
 from neuropil.annotations.points import read_points
 from neuropil.annotations.skeletons import read_skeletons
 from neuropil.annotations.synapses import read_terminals
+from neuropil.artifacts.building import build_model
+from neuropil.artifacts.checkpoints import load_model, save_model
+from neuropil.artifacts.headers import stored_settings
+from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.models.ffn.google.request import read_request
 from neuropil.models.ffn.google.weights import read_network
@@ -97,6 +105,76 @@ def _skeletons(data, folder):
 
 def _request(data, folder):
     assert read_request(_saved(folder / "a.pbtxt", data))
+
+
+def _header(target, architecture, settings, **more):
+    sections = {"architecture": architecture, "recipe": {"batch_size": 1}, "settings": settings}
+    scale = {"voxel_size": [*SIZE], "downscale": 2, "resampling": [1, 1, 1], "mean": 9, "std": 3}
+    model = {"_target_": f"neuropil.models.{target}", **sections, **more}
+    return {"format": 2, "model": model, "preprocessing": scale}
+
+
+_TREES = {"trees": 1, "depth": 1}
+_EDGES = _header("hypergraph.edges.BoostedEdges", _TREES | {"scales": [1.0]}, {"tile": [1, 8, 8]})
+_NETWORK = {"_target_": "neuropil.networks.convolution.Conv3d", "kernel_size": 1, "padding": 0}
+_HEADERS = [
+    _header("ffn.module.FFN", {"depth": 1, "width": 2, "fov": [3, 9, 9]}, {"seeds": "a.csv"}),
+    _header("merging.module.LearnedMerging", _TREES, {"threshold": 0.5}, earlier=_EDGES["model"]),
+    _header(
+        "unet.module.AffinityUNet",
+        {"network": _NETWORK, "multiple": [1, 1, 1], "long_offsets": [[0, -3, 0]]},
+        {"thresholds": {"mean": 0.5}, "zlateski": {"dust": 10}},
+    ),
+]
+
+
+@cache
+def _weights():
+    models = (build_model(each["model"], Preprocessing(SIZE)) for each in _HEADERS)
+    return {type(model).__name__: model.state_dict() for model in models}
+
+
+def _model(path):
+    stored_settings(path)
+    model = load_model(path)
+    assert not isinstance(getattr(model.settings, "seeds", None), str)
+    assert all(
+        type(each).__module__.startswith(("neuropil.", "torch.")) for each in model.modules()
+    )
+    save_model(model, path, {})
+
+
+def _model_header(data, folder):
+    """The header of a neuropil checkpoint as JSON, in which a change is seldom one of syntax."""
+    try:
+        header = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise UserError("no JSON") from error
+    weights = next((v for k, v in _weights().items() if k.encode() in data), {})
+    with contextlib.suppress(RecursionError):
+        torch.save({"neuropil": header, "state_dict": weights}, _saved(folder / "a.ckpt", b""))
+    _model(folder / "a.ckpt")
+
+
+def _records():
+    weights = {f"forest.{name}": torch.ones(1, 2) for name in ("splits", "levels", "leaves")}
+    checkpoint = {"neuropil": _EDGES, "state_dict": weights | {"forest.bias": torch.zeros(1)}}
+    torch.save(checkpoint | {"callbacks": [{1}, b"1", torch.Size([1])]}, file := io.BytesIO())
+    with zipfile.ZipFile(file) as archive:
+        return file.getvalue(), {name: archive.read(name) for name in archive.namelist()}
+
+
+_ARCHIVE, _RECORDS = _records()
+
+
+def _model_file(data, folder):
+    """A whole neuropil checkpoint, or else its pickle, which then gets a right checksum."""
+    path = _saved(folder / "a.ckpt", data)
+    if not data.startswith(b"PK"):
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, record in (_RECORDS | {"archive/data.pkl": data}).items():
+                archive.writestr(name, record)
+    _model(path)
 
 
 def _varint(value):
@@ -216,6 +294,8 @@ PARSERS = {
         ],
     ),
     "checkpoint": Parser(_checkpoint, [_variables(), _index(_variables())]),
+    "model_header": Parser(_model_header, [json.dumps(each).encode() for each in _HEADERS]),
+    "model_file": Parser(_model_file, [_RECORDS["archive/data.pkl"], _ARCHIVE]),
     "hints": Parser(
         _hints,
         [

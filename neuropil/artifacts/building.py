@@ -1,6 +1,8 @@
 """From plain configs to checked objects, and back."""
 
 import inspect
+import logging
+import shlex
 import typing
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -10,6 +12,8 @@ from neuropil.errors import UserError, suggest
 from neuropil.models.segmenter import Segmenter
 from neuropil.options import check_names, parse, plain
 from neuropil.parts import import_target
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -76,6 +80,19 @@ def locate(path: str, base: type[T]) -> type[T]:
     return target
 
 
+def withhold(model: Segmenter, files: Mapping[str, str], name: object) -> None:
+    """Note the settings by which the checkpoint `name` names files, and which the model lacks."""
+    printable = {k: v if v.isprintable() else ascii(v) for k, v in files.items()}
+    given = " ".join(shlex.quote(f"{k}={v:.300}") for k, v in printable.items())
+    none = " ".join(f"{option}=null" for option in files)
+    log.warning("Without trust, the stored %s of %s is left out.", given, name)
+    message = (
+        f"{name} names a file or address, which is not opened unasked. To use it, add {given}. "
+        f"To segment without it, add {none}."
+    )
+    vars(model)["withheld_settings"] = dict.fromkeys(files, message)
+
+
 def apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: list[str]) -> None:
     """Change the model's settings by a user's options.
 
@@ -86,7 +103,11 @@ def apply_settings(model: Segmenter, options: Mapping[str, Any], also_known: lis
         if name not in settings:
             hint = suggest(name, [*settings, *also_known])
             raise UserError(f"There is no option {name} for this checkpoint. {hint}")
+    for name, message in vars(model).get("withheld_settings", {}).items():
+        if name not in options and not settings.get(name):  # its segments would differ, unasked
+            raise UserError(message)
     model.settings = parse(type(model.settings), _merged(settings, options))
+    vars(model).pop("withheld_settings", None)
 
 
 def _merged(stored: Any, given: Any) -> Any:

@@ -1,32 +1,60 @@
 """Checkpoints: one file from which a model is rebuilt. docs/formats.md has the layout."""
 
+import itertools
 import os
-import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NotRequired, cast
 
 import numpy as np
 import pytorch_lightning
 import torch
-from torch import nn
+from pydantic import JsonValue, TypeAdapter, ValidationError
+from typing_extensions import TypedDict
 
 import neuropil
-from neuropil.artifacts.building import SECTIONS, build_model
+from neuropil.artifacts import untrusted
+from neuropil.artifacts.building import SECTIONS, build_model, withhold
+from neuropil.artifacts.untrusted import Trust
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.models.dense import DenseModel
 from neuropil.models.protocols import GivesAffinities, supports
 from neuropil.models.segmenter import Segmenter
 from neuropil.options import parse, plain
-from neuropil.parts import Untrusted, class_path, distrust, is_class_of, targets_in
+from neuropil.parts import Untrusted, class_path, import_target, targets_in
 from neuropil.volumes.atomic import atomic
 from neuropil.weights import find_checkpoint
+from neuropil.weights.tensors import not_finite, read_data
 
 CHECKPOINT_FORMAT = 2
 
-Trust = bool | Collection[str]
-"""Whether classes outside neuropil may be imported, or which."""
+_LEARNED = ("weight", "bias", "running_mean", "running_var")
+
+
+class _Stage(TypedDict):
+    _target_: str
+    architecture: dict[str, JsonValue]
+    recipe: dict[str, JsonValue]
+    settings: dict[str, JsonValue]
+    earlier: NotRequired["_Stage | None"]
+
+
+class _Header(TypedDict):
+    format: int
+    model: _Stage
+    preprocessing: dict[str, Any]
+    config: NotRequired[dict[Any, Any]]
+
+
+class _Layout(TypedDict):
+    neuropil: _Header
+    state_dict: dict[str, Any]
+    global_step: NotRequired[int]
+    optimizer_states: NotRequired[list[dict[str, Any]]]
+
+
+_LAYOUT = TypeAdapter(_Layout)
 
 
 def describe(model: Segmenter, config: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,24 +96,82 @@ def as_plain_data(value: Any) -> Any:
 
 def write_checkpoint(checkpoint: Mapping[str, Any], path: Path) -> None:
     """Write a checkpoint's contents, so that the file appears whole or not at all."""
+    check_storable(checkpoint)
     with atomic(path) as draft, draft.open("wb") as file:
         torch.save(checkpoint, file)
 
 
+def check_storable(checkpoint: Mapping[str, Any]) -> None:
+    """Refuse to store weights, settings or an optimiser's state that are NaN or infinite."""
+    remedy = "Check that option."
+    if not (flaw := next(_flaws_of_header(checkpoint), None)):
+        remedy = (
+            "Training has diverged. Lower model.recipe.learning_rate, or set trainer.precision=32."
+        )
+        states = [each.get("state") for each in checkpoint.get("optimizer_states", ())]
+        flaws = itertools.chain(_flaws_of_weights(checkpoint), not_finite(states, "optimizer"))
+        flaw = next(flaws, None)
+    if flaw:
+        raise UserError(f"No checkpoint is written, since {flaw[0]} is {flaw[1]}. {remedy}")
+
+
+def _flaws_of_header(checkpoint: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield the options that are not finite. A user's own class may have a use for infinity."""
+    header = checkpoint.get("neuropil", {})
+    yield from not_finite(header.get("preprocessing"), "preprocessing")
+    stage = header.get("model")
+    while stage:
+        for section in SECTIONS:
+            for option, value in stage.get(section, {}).items():
+                is_ours = _is_ours(stage) and not any(targets_in(value))
+                flaws = not_finite(value, f"{section}.{option}")
+                yield from (flaw for flaw in flaws if is_ours or flaw[1] == "NaN")
+        stage = stage.get("earlier")
+
+
+def _flaws_of_weights(checkpoint: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield the weights that are not finite.
+
+    A tree may split at infinity, and a user's own module may keep it in a buffer, as in a mask.
+    """
+    is_ours = _is_ours(checkpoint.get("neuropil", {}).get("model"))
+    for name, kind in not_finite(checkpoint.get("state_dict")):
+        is_fixed = not (is_ours and "training_loss." not in name) and not name.endswith(_LEARNED)
+        if kind == "NaN" or not (is_fixed or name.endswith("forest.levels")):
+            yield name, kind
+
+
+def _is_ours(stage: Mapping[str, Any] | None) -> bool:
+    return all(each.startswith("neuropil.") for each in _built_classes(stage))
+
+
+def _built_classes(stage: Mapping[str, Any] | None) -> Iterator[str]:
+    """Yield the classes that loading a model builds: those of its stages and their networks."""
+    if stage:
+        yield from targets_in({k: stage[k] for k in ("_target_", "architecture") if k in stage})
+        yield from _built_classes(stage.get("earlier"))
+
+
 def read_checkpoint(name: "str | os.PathLike[str]") -> dict[str, Any]:
     """Read the contents of a checkpoint, or of shipped weights. No code in it is ever run."""
-    path = find_checkpoint(name)
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        version = int(checkpoint["neuropil"]["format"])
-    except Exception as error:  # torch has many ways to refuse a file
-        found = re.search(r"GLOBAL (\S+) was not an allowed", str(error))
-        cause = f" It holds a {found[1]}, and only plain data is read." if found else ""
-        raise UserError(f"{path} is damaged, or is no neuropil checkpoint.{cause}") from error
-    if version > CHECKPOINT_FORMAT:
+    checkpoint = read_data(path := find_checkpoint(name))
+    header = checkpoint.get("neuropil") if type(checkpoint) is dict else None
+    version = header.get("format") if type(header) is dict else None
+    if type(version) is int and version > CHECKPOINT_FORMAT:
         raise UserError(
             f"{path} has format {version}, and this neuropil reads up to {CHECKPOINT_FORMAT}. "
             "Upgrade neuropil."
+        )
+    try:
+        _LAYOUT.validate_python(checkpoint, strict=True)
+    except ValidationError as error:
+        raise UserError(f"{path} is damaged, or is no neuropil checkpoint.") from error
+    for option, kind in itertools.chain(
+        _flaws_of_header(checkpoint), _flaws_of_weights(checkpoint)
+    ):
+        raise UserError(
+            f"{path} cannot be used, since its {option!a:.200} is {kind}. Its training has "
+            "diverged, or the file is damaged. Take an earlier checkpoint, or train again."
         )
     return checkpoint
 
@@ -107,17 +193,61 @@ def model_from(
 
     `change` edits its config first, and `kind` replaces its class. What those two bring is trusted.
     """
-    header = checkpoint["neuropil"]
-    config = change(_guarded(header["model"], trust))
-    stored = {
-        part: value for part, value in header["model"].items() if not kind or part != "_target_"
-    }
-    kept = {k: v for k, v in stored["architecture"].items() if config["architecture"][k] is v}
-    check_trust(name, stored | {"architecture": kept}, trust)
-    preprocessing = parse(Preprocessing, header["preprocessing"], "preprocessing")
-    model = build_model(config, preprocessing, kind=kind)
-    load_weights(model, checkpoint["state_dict"], name, strict)
+    header, weights = checkpoint["neuropil"], checkpoint["state_dict"]
+    stored = untrusted.guarded(header["model"], name, trust)
+    config = change(stored)
+    given = [k for k, v in stored["architecture"].items() if config["architecture"][k] is not v]
+    scale = stored_preprocessing(checkpoint, name, trust)
+    check_stored(
+        stored, scale, weights, name=name, trust=trust, kind=kind, given=given, strict=strict
+    )
+    model = build_model(config, scale, kind=kind)
+    load_weights(model, weights, name, strict)
+    untrusted.mark_files(model, config)
+    files = untrusted.withheld(header["model"], trust)
+    if files := {k: v for k, v in files.items() if k not in config["settings"]}:
+        withhold(model, files, name)
     return model.eval()
+
+
+def stored_preprocessing(
+    checkpoint: Mapping[str, Any], name: object, trust: Trust
+) -> Preprocessing:
+    """Give the preprocessing in a checkpoint's contents, checked unless it is trusted."""
+    try:
+        scale = parse(Preprocessing, checkpoint["neuropil"]["preprocessing"], "preprocessing")
+    except UserError as error:
+        raise UserError(f"{name} is damaged: {error}") from error
+    if not untrusted.is_trusted(trust):
+        untrusted.check_scale(scale, name)
+    return scale
+
+
+def check_stored(
+    stored: Mapping[str, Any],
+    scale: Preprocessing,
+    weights: Mapping[str, Any],
+    *,
+    name: object,
+    trust: Trust,
+    kind: type[Segmenter] | None = None,
+    given: Collection[str] = (),
+    strict: bool = True,
+) -> None:
+    """Refuse a `guarded` config before any memory is spent on it, unless it is trusted.
+
+    The user's class `kind` replaces its own, and so do the architecture's options that are `given`.
+    """
+    if untrusted.is_trusted(trust):
+        return
+    kept = {
+        **stored,
+        "architecture": {k: v for k, v in stored["architecture"].items() if k not in given},
+    }
+    _check_classes({k: v for k, v in kept.items() if not (kind and k == "_target_")})
+    untrusted.check_limits(kept, name, kind)
+    if _is_ours(stored) and "network" not in given:  # other code need not run on the meta device
+        untrusted.check_shapes(stored, scale, weights, name, strict)
 
 
 def load_weights(
@@ -127,18 +257,10 @@ def load_weights(
     try:
         model.load_state_dict(weights, strict)
     except RuntimeError as error:
-        cause = str(error).splitlines()[1].strip()[:200]
+        cause = ascii(str(error).splitlines()[:2][-1].strip())[1:-1][:200]
         raise UserError(f"The weights in {name} do not fit its network's code: {cause}") from error
-
-
-def _guarded(stage: Mapping[str, Any], trust: Trust) -> dict[str, Any]:
-    """Mark the parts that only training builds, so that it checks them if it ever does."""
-    recipe = {
-        name: Untrusted(value) if trust is not True and isinstance(value, Mapping) else value
-        for name, value in stage["recipe"].items()
-    }
-    earlier = {"earlier": _guarded(stage["earlier"], trust)} if stage.get("earlier") else {}
-    return {**stage, "recipe": recipe, **earlier}
+    except UserError as error:
+        raise UserError(f"{name} is damaged: {error}") from error
 
 
 def load_cues(name: str, trust: Trust = False) -> DenseModel:
@@ -164,11 +286,12 @@ def check_trust(
     name: "str | os.PathLike[str]", stage: Mapping[str, Any] | None, trust: Trust
 ) -> None:
     """Refuse a model or a network that is not neuropil's own, before anything is imported."""
-    if not stage:
-        return
-    own_class = [stage["_target_"]] if "_target_" in stage else []
-    for target in [*own_class, *targets_in(stage.get("architecture"))]:
-        trusted = target in trust if isinstance(trust, Collection) else trust
-        if not (trusted or is_class_of(str(target), nn.Module)):
-            raise distrust(target, name)
-    check_trust(name, stage.get("earlier"), trust)
+    if stage:
+        _check_classes(untrusted.guarded(stage, name, trust))
+
+
+def _check_classes(stage: Mapping[str, Any]) -> None:
+    """Check early, and also what a user's own model would build by other means than ours."""
+    for target in _built_classes(stage):
+        if isinstance(target, Untrusted):
+            import_target(target)

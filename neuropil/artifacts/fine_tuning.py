@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from neuropil.artifacts.building import build_model, check_earlier
+from neuropil.artifacts.building import build_model, check_earlier, locate
 from neuropil.artifacts.checkpoints import (
     Trust,
-    check_trust,
+    check_stored,
     classes_in,
     load_model,
     load_weights,
     read_checkpoint,
+    stored_preprocessing,
 )
+from neuropil.artifacts.untrusted import guarded, mark_files
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError
 from neuropil.models.protocols import AdaptsToVoxels, WarmStarts, supports
 from neuropil.models.segmenter import Segmenter
-from neuropil.options import parse
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +37,11 @@ def start_from(
     mean and deviation, unless `preprocessing` has its own.
     """
     checkpoint = read_checkpoint(name)
-    stored, prepared = (checkpoint["neuropil"][part] for part in ("model", "preprocessing"))
-    weights = checkpoint["state_dict"]
+    stored, weights = (
+        guarded(checkpoint["neuropil"]["model"], name, trust),
+        checkpoint["state_dict"],
+    )
+    prepared = stored_preprocessing(checkpoint, name, trust)
     while config["_target_"] in classes_in(stored)[1:] and stored["_target_"] != config["_target_"]:
         stored, own = stored["earlier"], (key for key in weights if key.startswith("earlier."))
         weights = {key.removeprefix("earlier."): weights[key] for key in own}
@@ -50,16 +54,19 @@ def start_from(
     if theirs != ours:
         raise UserError(f"init={name} is a {theirs}, not a {ours}. Add the model= that fits.")
     if preprocessing.mean is None:
-        preprocessing = replace(preprocessing, mean=prepared["mean"], std=prepared["std"])
-    check_trust(name, {part: stored.get(part) for part in ("architecture", "earlier")}, trust)
+        preprocessing = replace(preprocessing, mean=prepared.mean, std=prepared.std)
+    kind = locate(config["_target_"], Segmenter)
+    check_stored(stored, preprocessing, weights, name=name, trust=trust, kind=kind)
     network = config.get("architecture", {}).get("network")
     if network and network != stored["architecture"].get("network"):
         raise UserError(f"init={name} has another network than {network}. Leave out one of them.")
     options = {**config, "architecture": stored["architecture"], "earlier": stored.get("earlier")}
     model = build_model(options, preprocessing)
     load_weights(model, weights, name)
+    if model.earlier:
+        mark_files(model.earlier, stored["earlier"])
     if supports(model, AdaptsToVoxels):
-        model.adapt_from(parse(Preprocessing, prepared, "preprocessing").model_voxel_size)
+        model.adapt_from(prepared.model_voxel_size)
     return model
 
 

@@ -1,6 +1,5 @@
 """What a model's own methods do with configs and checkpoints: create, open and describe."""
 
-import copy
 import dataclasses
 import os
 import typing
@@ -8,11 +7,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from neuropil.artifacts.building import SECTIONS, build_model
-from neuropil.artifacts.checkpoints import as_plain_data, describe, model_from, read_checkpoint
+from neuropil.artifacts.checkpoints import (
+    as_plain_data,
+    check_storable,
+    describe,
+    model_from,
+    read_checkpoint,
+)
 from neuropil.conf.composing import read_group
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
 from neuropil.models.protocols import Pretrained, WarmStarts, supports
+from neuropil.networks.copying import deep_copy
 from neuropil.options import parse
 from neuropil.parts import class_path
 
@@ -30,7 +36,7 @@ def create_model(kind: Any, voxel_size: Sequence[float], options: Mapping[str, A
     scale |= {key: options.pop(key) for key in own if key in options}
     preprocessing = parse(Preprocessing, scale | {"voxel_size": list(voxel_size)})
     if earlier:
-        earlier = copy.deepcopy(earlier)  # it will be frozen
+        earlier = deep_copy(earlier)  # it will be frozen
         earlier.preprocessing = preprocessing
     elif config.get("earlier"):
         raise UserError(
@@ -68,6 +74,7 @@ def add_header(model: Any, checkpoint: dict[str, Any]) -> None:
     """Describe the model in a checkpoint that Lightning is about to write."""
     checkpoint.setdefault("neuropil", describe(model, {}))
     checkpoint.update(as_plain_data(checkpoint))
+    check_storable(checkpoint)
 
 
 def _sections(kind: Any) -> dict[str, Any]:

@@ -14,10 +14,12 @@ from neuropil.errors import UserError
 from neuropil.models.muon import Muon
 from neuropil.parts import Part, build_part, part_config
 from neuropil.volumes import Shape
+from neuropil.weights.tensors import not_finite
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
 _OPTIMIZERS = ("adamw", "muon", "sgd")
+_LIKE_WEIGHTS = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq", "momentum", "momentum_buffer", "sum")
 
 
 def _named_or_part(value: Any) -> Any:
@@ -26,6 +28,20 @@ def _named_or_part(value: Any) -> Any:
             "give 'adamw', 'muon', 'sgd' or a class, as in {_target_: torch.optim.Adam}"
         )
     return value if isinstance(value, str) else TypeAdapter(Part).validate_python(value)
+
+
+def _check_state(optimizer: Optimizer) -> None:
+    """Refuse a stored state that does not fit the weights. Fused kernels would write past it."""
+    for weight, state in optimizer.state.items():
+        for name, kind in not_finite(state):
+            raise UserError(
+                f"The checkpoint cannot be resumed: its optimiser's {name!a} is {kind}."
+            )
+        for name in _LIKE_WEIGHTS if isinstance(weight, torch.Tensor) else ():
+            if isinstance(state.get(name), torch.Tensor) and state[name].shape != weight.shape:
+                raise UserError(
+                    f"The checkpoint is damaged: its optimiser's {name} does not fit the weights."
+                )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +78,8 @@ class Recipe:
     def optimizers(self, parameters: ParamsT, steps: int) -> OptimizerLRSchedulerConfig:
         """Make the optimiser and its schedule, for a run of `steps`; -1 if it has no set end."""
         optimizer = self._optimizer(parameters)
+        if type(optimizer).__module__.startswith(("torch.", "neuropil.")):
+            optimizer.register_load_state_dict_post_hook(_check_state)
         scheduler = self._scheduler(optimizer, steps)
         schedule: Any = {"scheduler": scheduler, "interval": "step"}
         if isinstance(scheduler, ReduceLROnPlateau):

@@ -32,6 +32,8 @@ def build_network(
         channels |= {"inputs": in_channels, "outputs": out_channels}
     network = build_part(part, nn.Module, _OPTION, **channels)
     device = next(itertools.chain(network.parameters(), [torch.empty(0)])).device
+    if device.type == "meta":  # only the shapes of its weights are wanted
+        return network, multiple or (1, 1, 1)
 
     def fault(shape: Any) -> str | None:
         given, wanted = ((1, count, *map(int, shape)) for count in (in_channels, out_channels))

@@ -1,6 +1,6 @@
 """Gradient-boosted trees in tensors, so that they train step by step and go into a checkpoint."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numba
 import numpy as np
@@ -9,6 +9,8 @@ from pydantic import Field
 from sklearn.tree import DecisionTreeRegressor
 from torch import Tensor, nn
 from torch.nn import functional
+
+from neuropil.errors import UserError
 
 Depth = Annotated[int, Field(ge=1, le=12)]
 
@@ -31,6 +33,11 @@ class Forest(nn.Module):
         self.register_buffer("levels", torch.zeros(shape))
         self.register_buffer("leaves", torch.zeros(shape))
         self.bias = nn.Parameter(torch.zeros(1))
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        if self.splits.min() < 0:
+            raise UserError("A tree splits on a negative feature.")
 
     def logits(self, features: np.ndarray) -> np.ndarray:
         """Return the logit of each row of float32 (row, feature) `features`."""
@@ -87,8 +94,14 @@ class Forest(nn.Module):
         splits, levels, leaves = (
             a[used].cpu().numpy() for a in (self.splits, self.levels, self.leaves)
         )
-        if (needed := splits.max(initial=-1) + 1) > features.shape[1]:  # numba would read past them
-            raise ValueError(f"The trees need {needed} features, and got {features.shape[1]}.")
+        needed = (
+            int(splits.view(np.uint32).max()) + 1 if splits.size else 0
+        )  # as the kernel reads them
+        if needed > features.shape[1]:  # numba checks no bounds
+            raise UserError(
+                f"The trees need {needed} features, and got {features.shape[1]}. The checkpoint is "
+                "damaged, or its trees were fitted for another earlier stage or shape of voxel."
+            )
         return _forest_sum(features, splits, levels, leaves, self.depth)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from neuropil.errors import UserError
 from neuropil.networks.forest import Forest
 
 
@@ -11,5 +12,5 @@ def test_trees_learn_a_feature_and_refuse_a_table_without_it():
     for step in range(10):
         forest.fit(step, 0.5, features, torch.from_numpy(targets).float())
     assert np.mean((forest.logits(features) > 0) == targets) > 0.95
-    with pytest.raises(ValueError, match="need 3 features, and got 2"):
+    with pytest.raises(UserError, match="need 3 features, and got 2"):
         forest.logits(features[:, :2])

@@ -16,6 +16,7 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.boundaries import BoundaryAffinities
+from neuropil.decoding.finite import check_finite
 from neuropil.errors import UserError
 from neuropil.losses import CrossEntropy, RebalancedCrossEntropy
 from neuropil.models.boundary.examples import (
@@ -212,7 +213,7 @@ class BoundaryNet(DenseModel):
         values = predict_tiled(self._in_tile, inputs, tile, self._overlap, shrink=self.margin)
         if sigma:
             values = ndimage.gaussian_filter(values, sigma, radius=reach[1], axes=(2, 3))
-        return np.ascontiguousarray(values[:, *block.core.relative_to(outer).slices])
+        return check_finite(np.ascontiguousarray(values[:, *block.core.relative_to(outer).slices]))
 
     def _in_tile(self, inputs: np.ndarray) -> np.ndarray:
         def predict(view: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuropil.decoding.finite import check_finite
 from neuropil.models.cconvlstm.cells import LSTMState
 from neuropil.models.cconvlstm.moving_windows import move_states, shift
 from neuropil.models.cconvlstm.tracking import Corner, Tracks, VoteCounter, Windows
@@ -145,9 +146,8 @@ class _Sweep:
             old = part.masks.unflatten(0, (-1, len(corners))).transpose(0, 1)
             new = self.step(sections[1:], corners, old, part.states)
             parts.append(_Followed(part.places, _by_place(new), part.states))
-            for corner, group, masks in zip(
-                corners, ids, torch.stack([old, new], dim=2).cpu().numpy(), strict=True
-            ):
+            pairs = check_finite(torch.stack([old, new], dim=2).cpu().numpy())
+            for corner, group, masks in zip(corners, ids, pairs, strict=True):
                 self.counter.vote([before, z], corner, group, masks, first=1)
                 self.counter.paint([before, z], corner, group, masks)
         return parts

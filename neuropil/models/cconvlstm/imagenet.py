@@ -1,6 +1,7 @@
 """ImageNet weights for the ResNet-50 encoder, from Hugging Face or from a file."""
 
 import re
+import zipfile
 from pathlib import Path
 
 import torch
@@ -9,6 +10,7 @@ from safetensors.torch import load_file
 
 from neuropil.errors import UserError
 from neuropil.models.cconvlstm.encoder import ResNet
+from neuropil.weights.tensors import not_finite, read_data
 
 _FILE = "model.safetensors"
 _STEM = "stem.0.weight"
@@ -23,9 +25,7 @@ def load_imagenet(encoder: ResNet, source: str) -> None:
     """
     path = _find(source)
     try:
-        is_safe = path.suffix.lower() == ".safetensors"
-        stored = load_file(path) if is_safe else torch.load(path, "cpu", weights_only=True)
-        renamed = {_our_name(name): tensor for name, tensor in stored.items()}
+        renamed = {_our_name(name): tensor for name, tensor in dict.items(_read(path))}
         grey = renamed[_STEM].float().sum(dim=1, keepdim=True)
         renamed[_STEM] = torch.cat([grey, torch.zeros_like(grey)], dim=1)
         own = encoder.state_dict()
@@ -35,6 +35,16 @@ def load_imagenet(encoder: ResNet, source: str) -> None:
             f"{source} is damaged, or holds no ResNet-50. Give microsoft/resnet-50, "
             "timm/resnet50.a1_in1k, or a file of their weights."
         ) from error
+    for name, kind in not_finite(encoder.state_dict()):
+        raise UserError(f"encoder_weights={source} cannot be used, since {name} is {kind}.")
+
+
+def _read(path: Path) -> dict[str, torch.Tensor]:
+    if path.suffix.lower() == ".safetensors":
+        return load_file(path)
+    if zipfile.is_zipfile(path):
+        return read_data(path)
+    return torch.load(path, "cpu", weights_only=True)  # the format before PyTorch 1.6
 
 
 def _find(source: str) -> Path:

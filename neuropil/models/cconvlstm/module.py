@@ -30,6 +30,7 @@ from neuropil.models.dense import DenseModel
 from neuropil.models.recipe import NetworkChoice, Recipe, Share
 from neuropil.models.seeds import tune_cut
 from neuropil.models.segmenter import Block, ScoreFn, Segmentation, Segmenter
+from neuropil.parts import asked_for
 from neuropil.volumes import Shape
 
 log = logging.getLogger(__name__)
@@ -108,7 +109,7 @@ class RecurrentTracker(Segmenter):
             encoder = self.network.encoder
             if self.architecture.encoder != "resnet50" or not isinstance(encoder, ResNet):
                 raise UserError("encoder_weights needs model.architecture.encoder=resnet50.")
-            load_imagenet(encoder, source)
+            load_imagenet(encoder, asked_for(source, "encoder_weights"))
 
     def trained_parameters(self) -> list[Any]:
         """Give the encoder a group of its own, for its learning rate."""

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuropil.decoding.finite import check_finite
 from neuropil.models.cconvlstm.cells import LSTMState
 from neuropil.models.cconvlstm.network import Pyramid, Tracker, crop
 from neuropil.models.cconvlstm.tracking import Corner, Windows
@@ -54,7 +55,8 @@ class Runner:
     ) -> np.ndarray:
         """Run the network on one clip. `tracking.Follow` describes the arguments."""
         clip = self._features(sections, corners)
-        return self.network(clip, torch.from_numpy(masks).to(self.device)).sigmoid_().cpu().numpy()
+        logits = self.network(clip, torch.from_numpy(masks).to(self.device))
+        return check_finite(logits.sigmoid_().cpu().numpy())
 
     def _features(self, sections: Sequence[int], corners: Sequence[Corner]) -> list[Pyramid]:
         return [crop(self._encode(z), corners, self.width) for z in sections]

@@ -16,6 +16,7 @@ from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.decoders import search_threshold
+from neuropil.decoding.finite import check_finite
 from neuropil.decoding.region_graph import RegionGraph
 from neuropil.decoding.votes import ProfileVotes
 from neuropil.decoding.zlateski import connected_components
@@ -162,7 +163,7 @@ class CrossClassification(Segmenter):
             inputs = (torch.from_numpy(each.copy())[None] for each in (sections, colourings))
             padded = [functional.pad(each.to(self.device), padding) for each in inputs]
             logits = self.network(*padded, sides)[0, ..., :height, :width]
-            return logits.movedim(3, 1).cpu().numpy()
+            return check_finite(logits.movedim(3, 1).cpu().numpy())
 
         return CrossClassifier(classify, self.alphabet, self.settings)
 

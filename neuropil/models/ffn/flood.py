@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from neuropil.decoding.finite import check_finite
 from neuropil.models.ffn.canvas import Canvas, apply_split_bias
 from neuropil.models.ffn.movement import FieldOfView, MoveQueue, face_maxima
 from neuropil.models.ffn.settings import FloodSettings, logit
@@ -72,7 +73,7 @@ class FloodContext:
         """Predict in batches. If the GPU runs out of memory, `batch` is halved for good."""
         try:
             if len(boxes) <= self.batch:
-                return self.predict(boxes, masks)
+                return check_finite(self.predict(boxes, masks))
         except torch.OutOfMemoryError:
             if len(boxes) == 1:
                 raise

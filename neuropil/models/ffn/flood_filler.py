@@ -1,6 +1,7 @@
 """Flood-filling inference on a block, for any network that extends a mask."""
 
 import logging
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from neuropil.models.seeds import given_points
 from neuropil.models.segmenter import Block, Segmentation, Segmenter
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.limits import check_memory
 
 log = logging.getLogger(__name__)
 
@@ -85,6 +87,9 @@ class FloodFiller(Segmenter):
         batch = settings.batch or (self.cpu_batch if self.device.type == "cpu" else _GPU_BATCH)
         if not settings.batch and (free := free_memory(self.device)) is not None:
             batch = int(np.clip(free // (_FIELD_BYTES * np.prod(self.view.size)), 1, batch))
+        elif settings.batch and self.device.type == "cpu":
+            needed = min(batch, len(seeds)) * _FIELD_BYTES * math.prod(self.view.size)
+            check_memory(f"Flooding with batch={batch}", needed, remedy="Give a smaller batch.")
         return FloodContext(
             predict,
             outer.shape,

@@ -22,6 +22,7 @@ from neuropil.decoding.affinities import Affinities
 from neuropil.decoding.agglomeration import agglomerate
 from neuropil.decoding.decoders import relabelled
 from neuropil.decoding.filling import finer_outlines
+from neuropil.decoding.finite import check_finite
 from neuropil.decoding.outlines import centres, weighted_outlines
 from neuropil.decoding.refining import refine_borders
 from neuropil.decoding.region_graph import RegionGraph
@@ -155,7 +156,7 @@ class LearnedMerging(Segmenter):
         return torch.from_numpy(rows[torch.rand(len(rows)).numpy() < share])
 
     def _chances(self, features: np.ndarray) -> np.ndarray:
-        return expit(self.forest.logits(features))
+        return expit(check_finite(self.forest.logits(features)))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -246,13 +247,13 @@ class LearnedMerging(Segmenter):
 
     def restore_labels(self, result: Segmentation, box: Box) -> np.ndarray:
         """Upsample the labels to (z, y, x) of `box`, with outlines on the boundary map's ridges."""
-        scale = self.preprocessing
+        scale, walled = self.preprocessing, self.exclusion is not None
         if self.settings.outlines == "weighted":
             places = centres(box, scale.factors, scale.model_box(box).start)
             ridges = result.maps.get("ridges", result.maps["boundaries"])
-            return weighted_outlines(result.labels, ridges, *places)
+            return weighted_outlines(result.labels, ridges, *places, walled=walled)
         factor = max(1, round(scale.factors[1:].min()))
-        labels = finer_outlines(result.labels, result.maps["boundaries"], factor)
+        labels = finer_outlines(result.labels, result.maps["boundaries"], factor, walled=walled)
         return scale.restore(labels, box, enlarged=factor)
 
     def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:

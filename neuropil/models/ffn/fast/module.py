@@ -14,6 +14,7 @@ from torch import Tensor
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.sampling import PatchRequest
 from neuropil.decoding.filling import grow_segments
+from neuropil.decoding.finite import check_finite
 from neuropil.errors import UserError
 from neuropil.losses.affinity import masked_cross_entropy
 from neuropil.models.ffn.fast.network import MaskNetwork, Target, fold, unfold
@@ -30,6 +31,7 @@ from neuropil.models.segmenter import Block, ScoreFn
 from neuropil.networks.any_shape import AnyShape, run_padded
 from neuropil.networks.residual_unet import ResidualUNet
 from neuropil.networks.tiling import predict_tiled
+from neuropil.parts import asked_for
 from neuropil.volumes import Box, Shape
 from neuropil.volumes.geometry import as_shape
 
@@ -140,7 +142,7 @@ class FastFFN(FloodFiller):
     def initialise(self) -> None:
         """Take the recipe's `initial_weights`."""
         if self.recipe.initial_weights:
-            take_weights(self, self.recipe.initial_weights)
+            take_weights(self, asked_for(self.recipe.initial_weights, "initial_weights"))
 
     def patch_request(self) -> PatchRequest:
         multiple = np.multiply(self.encoder.multiple, self.cell)
@@ -213,7 +215,7 @@ class FastFFN(FloodFiller):
     def _encode(self, image: np.ndarray, core: Box) -> tuple[Predict, list[Shape]]:
         def encode(cells: np.ndarray) -> np.ndarray:
             tensor = torch.from_numpy(cells).to(self.device)
-            return self.encoder(tensor[None])[0].float().cpu().numpy()
+            return check_finite(self.encoder(tensor[None])[0].float().cpu().numpy())
 
         widths = [(0, -n % edge) for n, edge in zip(image.shape, self.cell, strict=True)]
         cells = fold(torch.from_numpy(np.pad(image, widths, "symmetric"))[None], self.cell)[0]

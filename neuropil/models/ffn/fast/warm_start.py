@@ -2,12 +2,12 @@
 
 import logging
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from neuropil.errors import UserError
 from neuropil.weights import find_checkpoint
+from neuropil.weights.tensors import not_finite, read_data
 
 log = logging.getLogger(__name__)
 
@@ -21,14 +21,10 @@ def take_weights(model: nn.Module, checkpoint: str) -> None:
 
     A U-Net with `fold=2`, also as an earlier stage, counts as the image encoder.
     """
-    path, own = find_checkpoint(checkpoint), model.state_dict()
-    try:
-        stored = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
-    except Exception as error:  # torch has many ways to refuse a file
-        raise UserError(f"{path} is damaged, or is no neuropil checkpoint.") from error
+    stored, own = _tensors_in(checkpoint), model.state_dict()
     if checkpoint == "snemi3d-best" and len(own.get("encoder.stem.0.weight", ())) == _NARROW:
         log.info("snemi3d-best is wider than this encoder, which starts from that of snemi3d-ffn")
-        stored = torch.load(find_checkpoint("snemi3d-ffn"), "cpu", weights_only=True)["state_dict"]
+        stored = _tensors_in("snemi3d-ffn")
         stored = {name: each for name, each in stored.items() if name.startswith("encoder.")}
     taken = {}
     for name, tensor in stored.items():
@@ -43,7 +39,16 @@ def take_weights(model: nn.Module, checkpoint: str) -> None:
             f"initial_weights={checkpoint} does not fit the image encoder. Give a fast FFN, or a "
             "U-Net with fold=2, whose widths are model.architecture.image_widths."
         )
+    for name, kind in not_finite(taken):
+        raise UserError(f"initial_weights={checkpoint} cannot be used, since {name} is {kind}.")
     model.load_state_dict(taken, strict=False)
+
+
+def _tensors_in(checkpoint: str) -> dict[str, Tensor]:
+    stored = read_data(path := find_checkpoint(checkpoint))
+    if not (isinstance(stored, dict) and isinstance(weights := stored.get("state_dict"), dict)):
+        raise UserError(f"{path} is damaged, or is no neuropil checkpoint.")
+    return {str(name): each for name, each in weights.items() if isinstance(each, Tensor)}
 
 
 def _on_cells(stem: Tensor) -> Tensor:
