@@ -103,7 +103,7 @@ def test_full_memory_gets_a_remedy_and_no_traceback():
     [
         ("torch", "2.9.1", "2.10.0"),
         ("scipy", "1.14.1", "1.15.0"),
-        ("filelock", "3.13.4", "3.14.0"),
+        ("filelock", "4.6.0", "4.7.0"),
         ("numpy", "2.1.3", "2.2.0"),
         ("zarr", "3.1.0", "3.1.3"),
     ],
