@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage, stats
 from skimage.metrics import adapted_rand_error
 
 from neuropil.cli.main import main
@@ -56,6 +57,23 @@ def same_partition(a, b):
 def rand_error(prediction, truth):
     """By scikit-image, so that tests of models do not lean on our own metrics."""
     return adapted_rand_error(truth.astype(np.int64), prediction.astype(np.int64))[0]
+
+
+def chance_of_no_gain(labels, control, truth, first):
+    """Wilcoxon's p that `labels` get no more voxels of the objects in `first` right than `control`.
+
+    Each object is one sample, so the bound on it is a level of significance and not a fitted score.
+    """
+    ids = np.intersect1d(first[first != 0], truth)
+    gains = ndimage.sum_labels((labels == truth) * 1 - (control == truth), truth, ids)
+    return stats.wilcoxon(gains, alternative="greater").pvalue if gains.any() else 1.0
+
+
+def forget(network):
+    """Shuffle each tensor of weights, which keeps their sizes and loses all that was learned."""
+    rng = np.random.default_rng(0)
+    for weights in network.parameters():
+        weights.data = weights.data.flatten()[rng.permutation(weights.numel())].view(weights.shape)
 
 
 def in_canvas(image, value, angle=0):

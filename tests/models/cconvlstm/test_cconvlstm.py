@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from rig import rand_error, refusal, run
+from rig import chance_of_no_gain, forget, rand_error, refusal, run
 
 from neuropil import api
 from neuropil.datamodules.public import SNEMI3D
@@ -42,19 +42,23 @@ def test_it_learns_to_segment_unseen_tissue(command, line, tissue, tmp_path):
     assert rand_error(labels, tissue[1]) < 0.3
 
 
-def test_it_follows_masks_far_better_than_copying_them(checkpoint, tissue, tmp_path):
+def test_it_learns_to_follow_masks_better_than_copying_them(checkpoint, tissue, tmp_path):
     model, (image, truth) = api.load(checkpoint), (each[4:7] for each in tissue)
     np.save(tmp_path / "first.npy", truth[:1])
 
-    def wrong():
+    def followed():
         options = {"mode": "follow", "new_objects": False, "seeds": str(tmp_path / "first.npy")}
         labels = api.segment(model, image, **options)
         assert np.array_equal(labels[0], truth[0])
-        return np.mean((labels != truth)[1:][np.isin(truth[1:], truth[0][truth[0] != 0])])
+        return labels
 
-    learned = wrong()
+    learned = followed()
+    forget(model.network)
+    unlearned = followed()
     model.network.step = lambda sections, masks, states: 20 * masks - 10
-    assert learned < 0.95 * wrong()
+    copied = followed()
+    assert chance_of_no_gain(learned, copied, truth, first=truth[0]) < 0.01
+    assert chance_of_no_gain(unlearned, copied, truth, first=truth[0]) > 0.01
 
 
 @pytest.mark.parametrize("mode", ["vote", "follow"])

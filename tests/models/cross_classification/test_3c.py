@@ -4,7 +4,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from rig import TINY_PHANTOM, rand_error, refusal, run
+from rig import TINY_PHANTOM, chance_of_no_gain, forget, rand_error, refusal, run
 
 from neuropil import api
 from neuropil.datamodules.public import SNEMI3D
@@ -49,22 +49,32 @@ def test_it_learns_to_segment_unseen_tissue(infer, tissue):
     assert min(errors[:2]) < 0.2
 
 
-def test_it_transfers_seeds_far_better_than_copying_them(checkpoint, tissue):
+def test_it_learns_to_transfer_seeds_better_than_copying_them(checkpoint, tissue):
     model, (image, truth) = api.load(checkpoint), tissue
-    with model.predicting():
-        sections, *_ = model.seeded(model.read_block(Volume(image), Box.of(image.shape)))
-        moved = model.transfer()(sections[5:10], truth[5], 2)
-    wanted = truth[[[6, 7], [4, 3]]]
-    counted = np.isin(wanted, truth[5][truth[5] != 0])
-    learned, copied = (np.mean((each != wanted)[counted]) for each in (moved, truth[5]))
-    assert learned < 0.9 * copied  # 0.72 of it on one processor
+
+    def chance():
+        with model.predicting():
+            sections, *_ = model.seeded(model.read_block(Volume(image), Box.of(image.shape)))
+            moved = model.transfer()(sections[5:10], truth[5], 2)
+        return chance_of_no_gain(moved, truth[5], truth[[[6, 7], [4, 3]]], first=truth[5])
+
+    assert chance() < 0.01
+    forget(model.network)
+    assert chance() > 0.01
 
 
-def test_shipped_weights_segment_real_tissue(shared, server):
+def test_the_votes_of_the_shipped_weights_link_real_tissue_better_than_overlap(shared, server):
     (stack,) = SNEMI3D(root=str(shared), mirror=server[1]).splits.validation
     stack = stack.crop(Box.of((8, 256, 256), (6, 300, 300)))
-    labels = api.segment(api.load("snemi3d-3c"), stack.image)
-    assert rand_error(labels, stack.labels.read()) < 0.13  # 0.10, most of it from one merger
+    model = api.load("snemi3d-3c")
+
+    def error(**settings):
+        return rand_error(api.segment(model, stack.image, **settings), stack.labels.read())
+
+    stored, by_votes = error(), error(linkage="mean")  # which takes no account of the affinities
+    model.transfer = lambda: lambda _, seeds, sides: np.tile(seeds, (sides, model.window, 1, 1))
+    assert by_votes < error(linkage="mean")
+    assert stored < error()
 
 
 def test_other_options_of_the_transfer_are_not_answered_from_the_cache(checkpoint, tissue):
