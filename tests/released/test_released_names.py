@@ -1,6 +1,7 @@
-"""A program or command line written against the first release still works.
+"""A program or command line written against a release still works.
 
-v1/names.txt and v1/options.txt list what that release offered. make_v1.py wrote them.
+names.txt and options.txt in v1/ and v2/ list what each release offered. make_v1.py and make_v2.py
+wrote them.
 """
 
 import functools
@@ -16,13 +17,14 @@ from neuropil.cli.main import COMMANDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
-V1 = Path(__file__).parent / "v1"
+HERE = Path(__file__).parent
+VERSIONS = ["v1", "v2"]
 
 
-def released_names():
+def released_names(version):
     """Each module's names, and each name's arguments."""
     modules = {}
-    for line in (V1 / "names.txt").read_text().splitlines():
+    for line in (HERE / version / "names.txt").read_text().splitlines():
         name, *arguments = line.split()
         if not line.startswith(" "):
             names = modules[name] = {}
@@ -31,8 +33,17 @@ def released_names():
     return modules
 
 
-MODULES = released_names()
-OPTIONS = dict(line.split(":") for line in (V1 / "options.txt").read_text().splitlines())
+def released_options():
+    """The keys that each command, or each choice in a config group, had in any release."""
+    options = {}
+    for version in VERSIONS:
+        for line in (HERE / version / "options.txt").read_text().splitlines():
+            choice, keys = line.split(":")
+            options.setdefault(choice, set()).update(keys.split())
+    return options
+
+
+OPTIONS = released_options()
 
 
 def broken_call(function, arguments):
@@ -48,6 +59,8 @@ def broken_call(function, arguments):
     required = [each.strip("*") for each in arguments if not each.endswith("=")]
     if list(signature.parameters)[: len(positional)] != positional:
         return f"began with {positional}, and takes {list(signature.parameters)}"
+    if gone := [name for name in names if name not in signature.parameters]:
+        return f"no longer names {gone}"
     try:
         signature.bind(*positional, **dict.fromkeys(names[len(positional) :]))
         signature.bind(**dict.fromkeys(names))
@@ -64,6 +77,7 @@ def broken_call(function, arguments):
         (lambda a, b=1, c=2, d=3: 0, False),
         (lambda b, a=1, *, c=2: 0, True),
         (lambda a, b=1: 0, True),
+        (lambda a, b=1, **others: 0, True),
         (lambda a, b, *, c=2: 0, True),
         (lambda a, *, b=1, c=2: 0, True),
         (lambda a, b=1, *, c=2, d: 0, True),
@@ -73,9 +87,10 @@ def test_the_check_tells_a_broken_signature_from_a_wider_one(function, is_broken
     assert bool(broken_call(function, ["a", "b=", "*c="])) == is_broken
 
 
-def test_every_released_module_imports():
+@pytest.mark.parametrize("version", VERSIONS)
+def test_every_released_module_imports(version):
     gone = []
-    for path in MODULES:
+    for path in released_names(version):
         try:
             importlib.import_module(path)
         except ImportError as error:
@@ -83,9 +98,10 @@ def test_every_released_module_imports():
     assert gone == []
 
 
-def test_every_released_name_takes_its_released_arguments():
+@pytest.mark.parametrize("version", VERSIONS)
+def test_every_released_name_takes_its_released_arguments(version):
     faults = []
-    for path, names in MODULES.items():
+    for path, names in released_names(version).items():
         for name, arguments in names.items():
             try:
                 found = functools.reduce(getattr, name.split("."), importlib.import_module(path))
@@ -110,4 +126,4 @@ def test_a_released_config_composes_with_all_its_keys(line):
     assert command in COMMANDS
     with hydra.initialize_config_module("neuropil.conf", version_base="1.3"):
         config = OmegaConf.to_container(hydra.compose(command.replace("-", "_"), choice))
-    assert set(OPTIONS[line].split()) - set(dotted_keys(config)) == set()
+    assert OPTIONS[line] - set(dotted_keys(config)) == set()
