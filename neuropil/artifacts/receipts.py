@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from neuropil.errors import UserError
-from neuropil.volumes.atomic import _sync
+from neuropil.volumes.atomic import sync
 from neuropil.volumes.limits import check_memory
 from neuropil.volumes.location import Location
 
@@ -36,7 +36,7 @@ def make_receipt(wrote: Sequence[Path] = (), read: str = "") -> np.ndarray:
     """
     present = [path for path in wrote if path.exists()]
     for path in [*present, *{path.parent for path in present}]:
-        _sync(path)
+        sync(path)
     return np.array([read, _digest(wrote)])
 
 

@@ -37,7 +37,7 @@ class Graph:
 
 def plan_graph(model: Segmenter, lowest: float, **facts: Any) -> GraphHeader:
     """Give the graph's header without its id and counts. Refuses a model that has no graph."""
-    if not (joining := graph_joining(model)):
+    if not (joining := graph_joining(model, lowest=lowest)):
         raise UserError(
             "graph= needs a model that merges supervoxels: learned merging, or decoder=mean, "
             "quantile or multicut without sections=true. Leave it out, or choose one of those."

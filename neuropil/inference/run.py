@@ -127,7 +127,6 @@ def _segment(model: Segmenter, job: Inference, outputs: Mapping[str, Location]) 
             notes=notes,
             device=job.device,
             precision=job.precision,
-            trust=job.trust,
             compile=job.compile,
             check=check,
             exclude=job.exclude,

@@ -139,14 +139,15 @@ def _clear(scratch: Path, path: Path) -> None:
 def flush(path: Path) -> None:
     """Wait until a file, or a folder with all that it holds, would survive a power cut."""
     if not path.is_dir():
-        _sync(path)
+        sync(path)
         return
     with ThreadPoolExecutor(8) as pool:  # a disk commits the requests that wait together at once
         for parent, _, files in os.walk(path):
-            list(pool.map(_sync, [Path(parent), *(Path(parent, name) for name in files)]))
+            list(pool.map(sync, [Path(parent), *(Path(parent, name) for name in files)]))
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
+    """Do as `flush` for one file, or for just the names in a folder."""
     if path.is_symlink():
         return
     try:
@@ -168,7 +169,7 @@ def rename_over(draft: Path, path: Path) -> None:
         if draft.is_dir() and os.path.lexists(path):  # a rename cannot replace a folder
             path.rename(stack.enter_context(scratch_beside(path)) / _REPLACED)
         draft.replace(path)
-        _sync(path.parent.resolve())
+        sync(path.parent.resolve())
 
 
 @contextmanager

@@ -43,7 +43,6 @@ class Request:
     notes: Mapping[str, Any]
     device: str
     precision: Precision
-    trust: bool
     compile: bool | str = False
     check: ResultCheck | None = None
     exclude: str | None = None
