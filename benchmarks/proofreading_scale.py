@@ -8,6 +8,7 @@ starts the command, and sends it the requests that the page would. It makes ever
 """
 
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -164,7 +165,7 @@ def proofread(client: Client, url: Iterator[str], shape: tuple[int, ...]) -> Non
             client.draw(["segments"], 2, shape)
         if number == 0:
             with client.timing("the whole meshes after an edit"):
-                client.mesh("segments", client.states["s"]["layers"][1]["segments"])
+                client.mesh("segments", re.findall(r"\d+", client.status)[:1])
 
 
 def main(small: str, folder: str, *counts: str) -> None:

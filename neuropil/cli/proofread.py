@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from neuropil.cli.importing import importing_torch
 from neuropil.cli.options import check_option_names, check_volumes, read_options
 
 
@@ -17,12 +16,7 @@ def run(arguments: Sequence[str]) -> None:
     from neuropil.proofreading.options import Proofreading, check_inputs
 
     check_inputs(job := parse(Proofreading, options))
-    if job.graph:
-        from neuropil.proofreading.graph_run import proofread_graph
 
-        proofread_graph(job)
-        return
-    with importing_torch():
-        from neuropil.proofreading.run import proofread
+    from neuropil.proofreading.run import proofread
 
     proofread(job)

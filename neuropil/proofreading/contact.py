@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import spatial
 
+from neuropil.proofreading.edit_log import Edit
+from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
 from neuropil.volumes import Box, Shape, VoxelSize
 from neuropil.volumes.geometry import as_shape, paired_slices
@@ -15,11 +17,26 @@ _MARGINS = (1, 4, 16, 64)  # in sections: how far apart two supervoxels are look
 
 def strongest_edge(fragments: Fragments, sides: Sequence[np.ndarray]) -> int:
     """Return the edge that joins two linked sets of supervoxels most strongly."""
-    edges = fragments.edges_at(min(sides, key=len))
-    first, second = (np.isin(fragments.edges[edges], side).any(axis=1) for side in sides)
-    between = edges[first & second]
+    between = _between(fragments, sides)
     total, contact = fragments.total[between], fragments.contact[between]
     return int(between[(total * (total / contact) ** 2).argmax()])  # not a long, faint membrane
+
+
+def _between(fragments: Fragments, sides: Sequence[np.ndarray]) -> np.ndarray:
+    edges = fragments.edges_at(min(sides, key=len))
+    first, second = (np.isin(fragments.edges[edges], side).any(axis=1) for side in sides)
+    return edges[first & second]
+
+
+def place_of_edit(editor: Editor, edit: Edit, voxel_size: VoxelSize) -> Shape:
+    """Return a (z, y, x) voxel where the two sides of an edit meet, or else amid the second."""
+    fragments, (first, second) = editor.fragments, edit.pairs[0]
+    a, b = (np.flatnonzero(editor.labels == editor.labels[end]) for end in (first, second))
+    if second in a:
+        b = np.array(edit.moved or [second])
+    if len(_between(fragments, sides := (np.setdiff1d(a, b), b))):
+        return find_contact(fragments, strongest_edge(fragments, sides), voxel_size)[0]
+    return _middle(fragments.bounds(np.array([second])))
 
 
 def find_contact(fragments: Fragments, edge: int, voxel_size: VoxelSize) -> tuple[Shape, Shape]:

@@ -1,10 +1,10 @@
 """The tissue that is proofread."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from neuropil.errors import UserError
@@ -13,8 +13,10 @@ from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.shapes import object_files
 from neuropil.proofreading.surfaces import Surfaces
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
-from neuropil.volumes.atomic import atomic
+from neuropil.volumes.blocks import Grid
 from neuropil.volumes.derived import padded
+from neuropil.volumes.formats import hdf5
+from neuropil.volumes.outputs import replacing
 from neuropil.volumes.placing import place_attributes, place_of, with_place_of
 from neuropil.volumes.writing import OUTPUT_FORMAT
 
@@ -42,10 +44,9 @@ class Dataset:
         The volumes are written block by block, whole or within a `box`. Each of the segments gets
         an OBJ mesh and an SWC skeleton, which are always whole.
         """
-        if folder.exists():
-            raise UserError(f"{folder} exists. Choose another name for the export.")
+        check_new_export(folder)
         groups = {segment: editor.members(segment) for segment in segments}
-        with atomic(folder) as draft:
+        with replacing(folder, overwrite=False) as draft:
             draft.mkdir()
             self._write_volumes(editor, draft / "corrected.h5", box or self.image.box)
             surfaces = Surfaces(editor.fragments, self.voxel_size)
@@ -65,12 +66,12 @@ class Dataset:
         }
         checked, chunks = editor.checked().view(np.uint8), tuple(map(min, box.shape, _CHUNK))
         types = {"raw": self.image.dtype, "labels": np.uint64, "checked": np.uint8}
-        with h5py.File(path, "w") as file:
+        with hdf5.editing(path) as file:
             for key, dtype in types.items():
                 file.create_dataset(
                     key, box.shape, dtype, chunks=chunks, compression="gzip", compression_opts=1
                 ).attrs.update(notes)
-            for block in progress(list(box.blocks(_BLOCK)), "Exporting"):
+            for block in progress(box.blocks(_BLOCK), "Exporting", len(Grid(box, _BLOCK))):
                 target, ids = (
                     block.relative_to(box).slices,
                     editor.fragments.supervoxels[block.slices],
@@ -81,6 +82,12 @@ class Dataset:
                 )
                 if (marked := checked[ids]).any():  # what is never written reads as 0
                     file["checked"][target] = marked
+
+
+def check_new_export(folder: Path) -> None:
+    """Refuse the name of anything that exists, since an export replaces nothing."""
+    if os.path.lexists(folder):
+        raise UserError(f"{folder} exists. Choose another name for the export.")
 
 
 def open_region(

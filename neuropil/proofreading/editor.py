@@ -30,7 +30,6 @@ class Editor:
         self._replaced: list[np.ndarray] = []
         self._undone: list[Edit] = []
         for edit in history:
-            self._check(edit)
             self._apply(edit)
 
     @property
@@ -70,6 +69,8 @@ class Editor:
 
     def split(self, sides: Sequence[np.ndarray]) -> int:
         """Split a segment into two `sides` of supervoxels, and return the smaller one's new id."""
+        if not all(map(len, sides)):
+            raise UserError("Both sides of a split need a supervoxel. Put a point on each.")
         moved, kept = sorted(sides, key=lambda side: self.fragments.sizes[side].sum())
         given, made = self.fragments.segments, {edit.segment for edit in self.done}
         if (segment := max({int(given.max()), *made}) + 1) == 2**64:
@@ -94,15 +95,10 @@ class Editor:
         return self.done[-1]
 
     def _make(self, edit: Edit) -> None:
-        self._check(edit)
-        self._record(edit)
-        self._apply(edit)
-
-    def _check(self, edit: Edit) -> None:
         if not {"undo": self.done, "redo": self._undone}.get(edit.action, True):
             raise UserError(f"There is nothing to {edit.action}.")
-        if max([0, *edit.moved, *itertools.chain(*edit.pairs)]) >= len(self.labels):
-            raise UserError("An edit names a supervoxel that is not there. Is it another's log?")
+        self._record(edit)
+        self._apply(edit)
 
     def _apply(self, edit: Edit) -> None:
         if edit.action == "undo":

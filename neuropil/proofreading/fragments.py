@@ -1,5 +1,7 @@
 """A segmentation as supervoxels and their contacts. Edits only ever regroup these."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -10,12 +12,18 @@ import h5py
 import numpy as np
 from scipy import ndimage, sparse
 
+from neuropil.errors import UserError
+from neuropil.proofreading.stored_image import leaves_file
 from neuropil.volumes import Box, Shape
+from neuropil.volumes.formats import hdf5
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.volume import reading
 
 if TYPE_CHECKING:
     from neuropil.decoding.affinities import Affinities
+
+_TYPES = (np.uint32, np.uint64, np.int64, np.float64, np.float64)  # of the fields
+_BEST_DEFLATE = 1100  # the ratio that gzip cannot reach
 
 
 @dataclass(frozen=True)
@@ -65,14 +73,36 @@ class Fragments:
         return cls(supervoxels, segments, edges[edges[:, 0] != 0], contact, mean * contact)
 
     @classmethod
-    def load(cls, path: Path) -> "Fragments":
-        """Read the HDF5 file that `save` wrote."""
+    def load(cls, path: Path, shape: Shape) -> "Fragments":
+        """Read the HDF5 file that `save` wrote for labels of this shape, and refuse any other."""
         with reading(str(path)), h5py.File(path, "r") as file:
-            return cls(*(file[field.name][:] for field in fields(cls)))
+            if leaves_file(file):
+                raise UserError(f"{path} takes its data from other files, so it is not read.")
+            datasets = [file[field.name] for field in fields(cls)]
+            if _is_laid_out(datasets, shape, stored=path.stat().st_size):
+                fragments = cls(
+                    *(
+                        each[:].astype(kind, copy=False)
+                        for each, kind in zip(datasets, _TYPES, strict=True)
+                    )
+                )
+                if fragments._is_sound():
+                    return fragments
+        raise UserError(f"{path} is damaged. Copy it again, or give a new folder as edits=.")
+
+    def _is_sound(self) -> bool:
+        count, (u, v) = len(self.segments), self.edges.T
+        return bool(
+            self.supervoxels.max() < count
+            and ((u > 0) & (u < v) & (v < count)).all()
+            and (np.diff(u * count + v) > 0).all()
+            and (self.contact > 0).all()
+            and np.isfinite([self.contact, self.total]).all()
+        )
 
     def save(self, path: Path) -> None:
         """Write an HDF5 file with one dataset for each field."""
-        with h5py.File(path, "w") as file:
+        with hdf5.editing(path) as file:
             for field in fields(self):
                 file.create_dataset(field.name, data=getattr(self, field.name), compression="gzip")
 
@@ -131,3 +161,20 @@ class Fragments:
         for voxels in (large, small):
             point = voxels[np.square(voxels - point).sum(axis=1).argmin()]
         return as_shape(point)
+
+
+def _is_laid_out(datasets: Sequence[h5py.Dataset], shape: Shape, stored: int) -> bool:
+    """Tell whether the fields are numbers of the right shapes, which `stored` bytes can hold."""
+    count, edges = (len(each) for each in datasets[1:3])
+    shapes = [shape, (count,), (edges, 2), (edges,), (edges,)]
+    return (
+        edges <= 3 * math.prod(shape)
+        and count <= math.prod(shape) + 1
+        and all(
+            each.shape == expected
+            and each.dtype.kind in "uif"
+            and max(each.nbytes, math.prod(each.chunks or ())) <= 2**20 + _BEST_DEFLATE * stored
+            and each.id.get_create_plist().get_nfilters() == (each.compression == "gzip")
+            for each, expected in zip(datasets, shapes, strict=True)
+        )
+    )

@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-import psutil
 
 from neuropil.errors import UserError
 from neuropil.graphs import StoredGraph
-from neuropil.graphs.tables import START, STOP
+from neuropil.graphs.tables import corners_of
 from neuropil.proofreading.chunk_cache import ChunkCache
 from neuropil.proofreading.fragments import Fragments
+from neuropil.volumes.limits import check_memory
 
 _CACHE_BYTES = 3 * 2**28
 _BYTES_EACH = 1000  # of a supervoxel with its edges, while the likely errors are first ranked
+_BYTES_AN_EDGE = 100  # of those
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,8 @@ class GraphFragments(Fragments):
     def open(cls, graph: StoredGraph) -> "GraphFragments":
         """Read the tables of a graph, and none of its voxels."""
         header = graph.header
-        needed = header.supervoxels * _BYTES_EACH
-        if needed > psutil.virtual_memory().total or header.supervoxels >= 2**31:
-            raise UserError(
-                f"The tables of {graph.folder} would take about {needed / 1e9:,.0f} GB, which is "
-                "more than the memory. Store a graph of a smaller region."
-            )
+        check_size(graph)
         nodes = graph.read("nodes")
-        if not np.array_equal(nodes["id"], np.arange(1, header.supervoxels + 1)):
-            raise UserError(f"{graph.folder} is damaged: its nodes are not those of graph.json.")
         if not nodes["voxels"].any():
             raise UserError(f"{graph.folder} holds no segment.")
 
@@ -52,9 +46,7 @@ class GraphFragments(Fragments):
             for part in graph.parts(table, "u", "v", "score", *extra):  # type: ignore[arg-type]
                 kept = part["level"] > header.threshold if table == "merges" else slice(None)
                 pairs = np.column_stack([part["u"][kept], part["v"][kept]])
-                if len(pairs) and not 0 < pairs.min() <= pairs.max() <= header.supervoxels:
-                    raise UserError(f"{graph.folder} is damaged: {table} name unknown supervoxels.")
-                contact = part.get("contact", np.ones(len(pairs))).clip(min=1).astype(np.float32)
+                contact = part.get("contact", np.ones(len(pairs))).astype(np.float32)
                 ends.append(pairs.astype(np.int32))
                 contacts.append(contact)
                 totals.append(contact * part["score"][kept].clip(0, 1).astype(np.float32))
@@ -70,8 +62,18 @@ class GraphFragments(Fragments):
             range(*lengths[1:]),
             header.scores == "probability",
         )
-        corners = np.column_stack([nodes[name] for name in START + STOP]).reshape(-1, 2, 3)
+        corners = corners_of(nodes)
         vars(fragments).update(  # so that these cached properties never read the voxels
             sizes=np.insert(nodes["voxels"], 0, 0), corners=np.insert(corners, 0, 0, axis=0)
         )
         return fragments
+
+
+def check_size(graph: StoredGraph) -> None:
+    """Refuse a graph whose tables would not fit in memory."""
+    job, remedy = f"Opening {graph.folder}", "Store a graph of a smaller region."
+    check_memory(job, needed=graph.header.supervoxels * _BYTES_EACH, remedy=remedy)
+    edges = graph.rows("edges") + graph.rows("merges") + graph.rows("candidates")
+    check_memory(job, needed=edges * _BYTES_AN_EDGE, remedy=remedy)
+    if graph.header.supervoxels >= 2**31:
+        raise UserError(f"{graph.folder} has more supervoxels than the page can number. {remedy}")

@@ -6,10 +6,11 @@ from neuropil.errors import UserError
 from neuropil.graphs import StoredGraph, open_graph
 from neuropil.proofreading.dataset import Dataset, open_region
 from neuropil.proofreading.editor import Editor
-from neuropil.proofreading.graph_fragments import GraphFragments
+from neuropil.proofreading.graph_fragments import GraphFragments, check_size
 from neuropil.proofreading.options import Proofreading, Viewing, check_inputs
-from neuropil.proofreading.serving import check_viewer, edit_or_export, serve
-from neuropil.proofreading.workspace import GraphWorkspace
+from neuropil.proofreading.serving import check_viewer, edit, export, serve
+from neuropil.proofreading.stored_image import open_stored_image
+from neuropil.proofreading.workspace import GraphWorkspace, edits_folder
 from neuropil.volumes import Box, open_volume
 from neuropil.volumes.location import Location
 from neuropil.volumes.placing import place_of
@@ -34,24 +35,21 @@ def proofread_graph(job: Proofreading) -> None:
     box = Box.within(covered.stop, job.start or covered.start, job.size)
     if box & covered != box:
         raise UserError(f"start={list(box.start)} lies outside of {graph.folder}: {covered}.")
-    folder = Path(job.edits).expanduser() if job.edits else Location(graph.folder).beside("edits")
-    (workspace := GraphWorkspace(folder, graph)).start()
-    edit_or_export(job, dataset, workspace, box.relative_to(covered))
+    folder = edits_folder(job.edits, source := Location(graph.folder))
+    (workspace := GraphWorkspace(folder, graph)).start(renew=not job.edits)
+    if not job.export:
+        edit(job, dataset, workspace, source)
+    elif Path(job.export).expanduser().resolve().is_relative_to(graph.folder.resolve()):
+        raise UserError(f"{job.export} lies in the graph. Choose another name for the export.")
+    else:
+        export(job, dataset, workspace, box.relative_to(covered))
 
 
 def open_graph_dataset(job: Viewing) -> tuple[Dataset, StoredGraph]:
     """Open the job's graph, and the parts of the other volumes that it covers."""
     check_inputs(job)
-    graph = open_graph(str(job.graph))
-    try:
-        image = open_volume(job.image or graph.header.input)
-    except UserError as error:
-        if job.image:
-            raise
-        raise UserError(
-            f"The image from which {graph.folder} was made does not open: {error} Give it as "
-            "image=."
-        ) from error
+    check_size(graph := open_graph(str(job.graph)))
+    image = open_volume(job.image) if job.image else open_stored_image(graph)
     voxel_size = job.voxel_size or image.voxel_size or graph.header.voxel_size
     if not voxel_size:
         raise UserError(f"{image.name} states no voxel size. Add voxel_size=[z,y,x].")

@@ -1,12 +1,14 @@
 """What Neuroglancer shows. It knows nothing of keys."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import neuroglancer
 import numpy as np
 
+from neuropil.errors import UserError
 from neuropil.proofreading.banner import PageWithBanner
 from neuropil.proofreading.chunk_cache import ChunkCache
 from neuropil.proofreading.dataset import Dataset
@@ -15,6 +17,10 @@ from neuropil.proofreading.sources import Source, dimensions
 from neuropil.proofreading.surfaces import BLOCK, Mesh, Surfaces, mesh_of_blocks, pool
 from neuropil.volumes import Box, Shape, Volume
 from neuropil.volumes.geometry import as_shape
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _SIDE_COLOURS = ("#ff3030", "#3080ff")
 _SIDES_ALPHA, _OTHERS_ALPHA = 0.25, 0.12
@@ -41,16 +47,39 @@ class Page:
         self._segments = self._painted(editor.labels, self._segment_mesh)
         self._sides = self._painted(self._side_of, self._segment_mesh)
         self._uncertainty = self._painted(self._error_probability)
-        self._has_asked = False
+        self._has_asked, self._last_error = False, ""
         self._pending: list[Callable[[Any], None]] | None = None
         self._change(self._add_layers)
 
     def _painted(self, values: np.ndarray, surface: Callable[[int], Mesh] | None = None) -> Source:
         """Make a source that shows each supervoxel with its present entry in `values`."""
         supervoxels = self.editor.fragments.supervoxels
+        return self._source(lambda box: values[supervoxels[box.slices]], values.dtype, surface)
+
+    def _source(
+        self,
+        read: Callable[[Box], np.ndarray],
+        dtype: type | np.dtype,
+        surface: Callable[[int], Mesh] | None = None,
+    ) -> Source:
         return Source(
-            self.dataset, lambda box: values[supervoxels[box.slices]], values.dtype, surface
+            self.dataset, self._reporting(read), dtype, surface and self._reporting(surface)
         )
+
+    def _reporting(self, function: Callable[[Any], T]) -> Callable[[Any], T]:
+        """Say why a chunk or a mesh is missing. The page would only leave its place blank."""
+
+        def reporting(argument: Any) -> T:
+            try:
+                return function(argument)
+            except UserError as error:
+                if str(error) != self._last_error:
+                    self._last_error = str(error)
+                    log.warning("%s", error)
+                    self.say(damage=str(error))
+                raise ValueError(str(error)) from error  # which Neuroglancer answers with a 400
+
+        return reporting
 
     def _segment_mesh(self, segment: int) -> Mesh:
         members = np.flatnonzero(self.editor.labels == segment)
@@ -68,6 +97,7 @@ class Page:
             )
 
         meshes = self._painted(self._side_of, surface)
+        self._side_token: str = meshes.token
         return [_only("default", self._sides), _only("meshes", meshes)]
 
     def _add_layers(self, state: Any) -> None:
@@ -128,7 +158,7 @@ class Page:
             }
             return mesh_of_blocks(counts, cell)
 
-        source = Source(self.dataset, held.read, np.uint64, surface)
+        source = self._source(held.read, np.uint64, surface)
         return neuroglancer.SegmentationLayer(source=source)
 
     def _grey_layer(self, volume: Volume, shader: str | None = None) -> Any:
@@ -139,7 +169,7 @@ class Page:
         dtype = volume.dtype if volume.dtype in (np.uint8, np.uint16) else np.dtype(np.float32)
         levels = np.array([low, high if high > low else 1]).astype(dtype).tolist()
         return neuroglancer.ImageLayer(
-            source=Source(self.dataset, volume.read, dtype),
+            source=self._source(volume.read, dtype),
             shader_controls={"uncertainty" if shader else "normalized": {"range": levels}},
             **({"shader": shader} if shader else {}),
         )
@@ -175,8 +205,8 @@ class Page:
     def say(self, **messages: str) -> None:
         """Show messages. Each replaces the last one of the same name.
 
-        `question`, `answers` and `status` go above the panels, and `viewing` and `editing` below.
-        A key in square brackets is drawn as a key.
+        `question`, `answers`, `status` and `damage` go above the panels, and `viewing` and
+        `editing` below. A key in square brackets is drawn as a key.
         """
         with self.viewer.config_state.txn(lock=True) as config:
             for name, text in messages.items():
@@ -190,17 +220,30 @@ class Page:
         sources = self._segment_sources()
         self._change(lambda state: setattr(state.layers["segments"], "source", sources))
 
-    def select(self, segments: Iterable[int], voxel: Shape | None = None) -> None:
-        """Select these segments alone, and move the view to a (z, y, x) `voxel` if one is given."""
+    def selection(self, view: Any) -> list[int]:
+        """List the segments that are selected in one of Neuroglancer's states."""
+        if "segments" not in view.layers:  # the user may close a layer
+            return []
+        return sorted(int(each) for each in view.layers["segments"].segments if each)
 
-        def change(state: Any) -> None:
-            layer = state.layers["segments"]
-            layer.segments, layer.not_selected_alpha = chosen, _OTHERS_ALPHA
-            if voxel:
-                state.position = self._position(voxel)
+    def on_selection(self, callback: Callable[[], object]) -> None:
+        """Call back whenever the selection has changed. The callback must not wait for the page."""
+        last: list[int] = []
 
-        chosen = set(map(int, segments))
-        self._change(change)
+        def compare() -> None:
+            if (now := self.selection(self.viewer.state)) != last:
+                last[:] = now
+                callback()
+
+        self.viewer.shared_state.add_changed_callback(compare)
+
+    def is_up_to_date(self, view: Any) -> bool:
+        """Tell whether a state that a browser has sent already had the last `show_split`."""
+        return "sides" in view.layers and self._side_token in str(view.layers["sides"].to_json())
+
+    def go_to(self, voxel: Shape) -> None:
+        """Move the view to a (z, y, x) voxel."""
+        self._change(lambda state: setattr(state, "position", self._position(voxel)))
 
     def show_split(
         self,
@@ -210,7 +253,7 @@ class Page:
     ) -> None:
         """Colour the supervoxels of two `sides` red and blue, and the `points` by their side.
 
-        The sides take the place of the selected segments, and no other segment is coloured.
+        It clears the selection. While there are sides, no other segment is coloured.
         `contact` is a voxel of each side. The view moves there, and a ring marks the place.
         """
         self._side_of[:] = 0
@@ -233,8 +276,8 @@ class Page:
             layers["sides"].selected_alpha = _SIDES_ALPHA
             layers["points"].annotations, layers["contact"].annotations = marks, rings
             segments.not_selected_alpha = 0 if len(sides) else _OTHERS_ALPHA
-            if len(sides):
-                segments.segments = [0]  # with none selected, Neuroglancer would colour them all
+            # With none selected, Neuroglancer colours them all.
+            segments.segments = [0] if len(sides) else []
             if contact:
                 self._look_at(state, places, zoom)
 

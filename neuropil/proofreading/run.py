@@ -1,6 +1,7 @@
 """Opening a segmentation in the browser, to look at or to correct."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,27 +9,25 @@ from pathlib import Path
 
 import numpy as np
 
-from neuropil.artifacts.checkpoints import load_cues
-from neuropil.datamodules.preprocessing import Preprocessing
-from neuropil.datamodules.scale import resampled_for
-from neuropil.decoding.affinities import NEAREST, Affinities
-from neuropil.decoding.boundaries import BoundaryAffinities, read_boundaries
-from neuropil.decoding.watershed import supervoxels
 from neuropil.errors import UserError
-from neuropil.hardware import choose_device
-from neuropil.proofreading.dataset import Dataset, open_region
+from neuropil.graphs.stored import check_if_supervoxels
+from neuropil.proofreading.dataset import Dataset, check_new_export, open_region
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
 from neuropil.proofreading.graph_run import proofread_graph, view_graph
 from neuropil.proofreading.options import Proofreading, Viewing, check_inputs
-from neuropil.proofreading.serving import check_viewer, edit_or_export, serve
-from neuropil.proofreading.workspace import Workspace
+from neuropil.proofreading.serving import check_viewer, edit, export, serve
+from neuropil.proofreading.workspace import Workspace, edits_folder
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
+from neuropil.volumes.edit_folders import ABOUT
+from neuropil.volumes.limits import check_memory
 from neuropil.volumes.location import Location
 from neuropil.volumes.placing import place_of
-from neuropil.volumes.writing import DEFAULT_KEY
 
 log = logging.getLogger(__name__)
+
+# The peak memory of each voxel, while the supervoxels are found and once they are stored.
+_FIRST_BYTES, _LATER_BYTES = 85, 27
 
 
 def view(job: Viewing) -> None:
@@ -37,7 +36,7 @@ def view(job: Viewing) -> None:
         view_graph(job)
         return
     check_viewer()
-    dataset, labels, fragments = open_dataset(job)
+    dataset, labels, fragments = open_dataset(job, is_cut=bool(job.edits))
     folder = Path(job.edits or "").expanduser()
     serve(job, dataset, Workspace(folder, labels).read() if job.edits else Editor(fragments()))
 
@@ -49,22 +48,22 @@ def proofread(job: Proofreading) -> None:
         return
     if not job.export:
         check_viewer()
-    dataset, labels, fragments = open_dataset(job)
-    workspace = Workspace(_edits_folder(job), labels)
-    workspace.create(fragments, job.boundaries or job.cues)
-    edit_or_export(job, dataset, workspace)
+    folder = edits_folder(job.edits, source := Location.parse(str(job.segmentation)))
+    if not (is_cut := (folder / ABOUT).is_file()) and job.export:
+        check_new_export(Path(job.export).expanduser())  # before the long wait
+    dataset, labels, fragments = open_dataset(job, is_cut)
+    workspace = Workspace(folder, labels)
+    workspace.create(fragments, job.boundaries or job.cues, renew=not job.edits)
+    if job.export:
+        export(job, dataset, workspace)
+    else:
+        edit(job, dataset, workspace, source)
 
 
-def _edits_folder(job: Viewing) -> Path:
-    if job.edits:
-        return Path(job.edits).expanduser()
-    source = Location.parse(str(job.segmentation))
-    key = source.key if source.key != DEFAULT_KEY else None  # seg.h5:segmentation is seg.h5
-    return Location(source.path, key).beside("edits")
-
-
-def open_dataset(job: Viewing) -> tuple[Dataset, np.ndarray, Callable[[], Fragments]]:
-    """Open the volumes of a job's region.
+def open_dataset(
+    job: Viewing, is_cut: bool = False
+) -> tuple[Dataset, np.ndarray, Callable[[], Fragments]]:
+    """Open the volumes of a job's region. `is_cut` says that its supervoxels are stored already.
 
     Returns:
         The dataset, the region's (z, y, x) labels, and a function that cuts those into supervoxels,
@@ -92,30 +91,62 @@ def open_dataset(job: Viewing) -> tuple[Dataset, np.ndarray, Callable[[], Fragme
     dataset = Dataset(
         image.crop(box), voxel_size, box.start, region(job.truth), region(job.uncertainty)
     )
+    _check_size(dataset, segmentation.name, is_cut)
+    check_if_supervoxels(str(job.segmentation))
     labels = segmentation.crop(box.relative_to(covered)).read_ids()
     if not labels.any():
         raise UserError(f"{segmentation.name} holds no segment in the region.")
-    evidence = partial(_affinities, job, image, box, voxel_size, region(job.boundaries, False))
-    return dataset, labels, lambda: _fragments(labels, box, *evidence())
+    boundaries = region(job.boundaries, False)
+
+    def cut() -> Fragments:
+        _check_size(dataset, segmentation.name, is_cut=False)
+        return _fragments(job, labels, image, box, voxel_size, boundaries)
+
+    return dataset, labels, cut
 
 
-def _affinities(
-    job: Viewing, image: Volume, box: Box, voxel_size: VoxelSize, boundaries: Volume | None
-) -> tuple[Affinities, Preprocessing]:
-    """Give the affinities in the box, and the preprocessing at whose scale they are."""
-    log.info("Finding the supervoxels")
-    if boundaries:
-        borders = read_boundaries(boundaries)
-        return BoundaryAffinities.of(borders, voxel_size), Preprocessing(voxel_size)
-    model = load_cues(job.cues, job.trust).to(choose_device())
-    model.set_scale(replace(resampled_for(model.preprocessing, voxel_size), voxel_size=voxel_size))
-    with model.predicting():
-        return model.affinities(model.read_block(image, box)), model.preprocessing
+def _check_size(dataset: Dataset, name: str, is_cut: bool) -> None:
+    shown = [dataset.image, dataset.uncertainty]
+    each = sum(volume.dtype.itemsize for volume in shown if volume) + 8 * bool(dataset.truth)
+    each += _LATER_BYTES if is_cut else _FIRST_BYTES
+    check_memory(
+        f"Opening {' x '.join(map(str, dataset.image.shape))} voxels of {name}",
+        needed=math.prod(dataset.image.shape) * each,
+        remedy="Take a region with start=[z,y,x] size=[z,y,x]. Or give graph= in place of "
+        "segmentation=, which reads voxels on demand: neuropil infer graph=... stores one.",
+    )
 
 
 def _fragments(
-    labels: np.ndarray, box: Box, affinities: Affinities, scale: Preprocessing
+    job: Viewing,
+    labels: np.ndarray,
+    image: Volume,
+    box: Box,
+    voxel_size: VoxelSize,
+    boundaries: Volume | None,
 ) -> Fragments:
+    """Cut the labels of a box along the `boundaries`, or along those that the cues predict."""
+    # These import PyTorch, for which neither a refusal nor a later start should wait.
+    from neuropil.artifacts.checkpoints import load_cues
+    from neuropil.datamodules.preprocessing import Preprocessing
+    from neuropil.datamodules.scale import resampled_for
+    from neuropil.decoding.affinities import NEAREST, Affinities
+    from neuropil.decoding.boundaries import BoundaryAffinities, read_boundaries
+    from neuropil.decoding.watershed import supervoxels
+    from neuropil.hardware import choose_device
+
+    log.info("Finding the supervoxels")
+    affinities: Affinities
+    if boundaries:
+        affinities = BoundaryAffinities.of(read_boundaries(boundaries), voxel_size)
+        scale = Preprocessing(voxel_size)
+    else:
+        model = load_cues(job.cues, job.trust).to(choose_device())
+        model.set_scale(
+            replace(resampled_for(model.preprocessing, voxel_size), voxel_size=voxel_size)
+        )
+        with model.predicting():
+            affinities, scale = model.affinities(model.read_block(image, box)), model.preprocessing
     basins, values = (
         scale.restore(a, box) for a in (supervoxels(affinities), affinities.values[:3])
     )

@@ -12,25 +12,34 @@ from neuropil.proofreading.dataset import Dataset
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.options import Proofreading, Viewing
 from neuropil.proofreading.workspace import Workspace
+from neuropil.publishing.origins import is_loopback, start_neuroglancer
 from neuropil.volumes import Box
+from neuropil.volumes.edit_folders import note_folder
+from neuropil.volumes.location import Location
+from neuropil.volumes.outputs import reserving
 
 log = logging.getLogger(__name__)
 
 
-def edit_or_export(
-    job: Proofreading, dataset: Dataset, workspace: Workspace, box: Box | None = None
-) -> None:
-    """Serve a page that edits, or with the job's `export` write the corrected volume or a `box`."""
-    if job.export:
-        dataset.export(editor := workspace.read(), job.objects, Path(job.export).expanduser(), box)
-        level = logging.INFO if editor.done else logging.WARNING
-        log.log(
-            level, "Wrote %s, with %d edits from %s", job.export, len(editor.done), workspace.path
-        )
-        return
+def edit(job: Proofreading, dataset: Dataset, workspace: Workspace, source: Location) -> None:
+    """Serve a page that edits the graph or the labels at `source`."""
     with workspace.editing() as editor:
+        note_folder(source, workspace.path)
         log.info("Each edit goes to %s", workspace.log)
         serve(job, dataset, editor, workspace.next_export)
+
+
+def export(
+    job: Proofreading, dataset: Dataset, workspace: Workspace, box: Box | None = None
+) -> None:
+    """Write the corrected volume, or a `box` of it, to the job's `export`."""
+    editor, folder = workspace.read(), Path(str(job.export)).expanduser()
+    inputs = {"image": job.image, "segmentation": job.segmentation, "edits": workspace.path}
+    with reserving(outputs={"export": folder}, inputs=inputs):
+        dataset.export(editor, job.objects, folder, box)
+    if job.edits and not editor.done:
+        log.warning("%s holds no edit. Is it the folder that you meant?", workspace.path)
+    log.info("Wrote %s, with %d edits from %s", job.export, len(editor.done), workspace.path)
 
 
 def check_viewer() -> None:
@@ -44,17 +53,13 @@ def serve(
 ) -> None:
     """Serve the page until the process is interrupted. Without `next_export`, it is read-only."""
     logging.getLogger().addHandler(logging.NullHandler())  # or Neuroglancer would echo our messages
-    import neuroglancer
-
     from neuropil.proofreading.controls import Controls
     from neuropil.proofreading.page import Page
 
-    neuroglancer.set_server_bind_address(job.host, job.port)
-    try:
-        page = Page(dataset, editor)
-    except OSError as error:
-        raise UserError(f"Cannot serve on {job.host}:{job.port}: {error}. Try port=0.") from error
-    Controls(page, next_export)
+    start_neuroglancer(job.host, job.port)
+    Controls(page := Page(dataset, editor), next_export)
+    if not is_loopback(job.host):
+        log.warning("Anyone who can reach %s and learns the address can use the page.", job.host)
     print(url := page.viewer.get_viewer_url(), flush=True)
     log.info("Open that address. Ctrl+C ends this command")
     if job.browser:

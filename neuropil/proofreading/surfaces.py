@@ -7,6 +7,7 @@ from functools import lru_cache
 import bioimage_cpp as bic
 import numpy as np
 
+from neuropil.errors import UserError
 from neuropil.proofreading.fragments import Fragments
 from neuropil.volumes import Box, Shape, VoxelSize
 from neuropil.volumes.geometry import as_shape
@@ -18,6 +19,9 @@ BLOCK = (16, 256, 256)
 _LEVEL = 0.3  # the share of a cell at which the surface lies. A half would break thin processes.
 _NEAR_BLOCKS = 48
 _CACHED_BLOCKS = 1024
+_MOST_BLOCKS = (
+    2**20
+)  # a real supervoxel reaches into a few, but a stranger's table may say anything
 _NO_MESH = np.zeros((0, 3)), np.zeros((0, 3), int)
 
 
@@ -78,6 +82,20 @@ def bounding_box(mask: np.ndarray) -> Box:
     return Box(as_shape(span[0] for span in spans), as_shape(span[-1] + 1 for span in spans))
 
 
+def blocks_of(fragments: Fragments, members: np.ndarray, block: Shape) -> dict[Shape, list[int]]:
+    """List by its grid index each block that some supervoxels' boxes reach into, with those."""
+    members = members[fragments.sizes[members] > 0]
+    corners = fragments.corners[members]
+    firsts, stops = corners[:, 0] // block, -(-corners[:, 1] // block)
+    if (stops - firsts).prod(axis=1, dtype=float).sum() > len(members) * 64 + _MOST_BLOCKS:
+        raise UserError("This segment's supervoxels reach too far for it to be given a shape.")
+    blocks: dict[Shape, list[int]] = {}
+    for member, first, stop in zip(*(a.tolist() for a in (members, firsts, stops)), strict=True):
+        for z, y, x in itertools.product(*map(range, first, stop)):
+            blocks.setdefault((z, y, x), []).append(member)
+    return blocks
+
+
 class Surfaces:
     """Meshes sets of supervoxels. After an edit, it reads only the blocks where a set changed."""
 
@@ -95,20 +113,12 @@ class Surfaces:
 
     def counts(self, members: np.ndarray, near: Shape | None = None) -> dict[Shape, np.ndarray]:
         """Pool the supervoxels' voxels in each block, or only in the blocks `near` a voxel."""
-        blocks: dict[Shape, list[int]] = {}
-        members = members[self.fragments.sizes[members] > 0]
-        corners = self.fragments.corners[members]
-        firsts, stops = corners[:, 0] // BLOCK, -(-corners[:, 1] // BLOCK)
-        for member, first, stop in zip(
-            *(a.tolist() for a in (members, firsts, stops)), strict=True
-        ):
-            for z, y, x in itertools.product(*map(range, first, stop)):
-                blocks.setdefault((z, y, x), []).append(member)
-        indices = list(blocks)
+        indices = list(blocks := blocks_of(self.fragments, members, BLOCK))
         if near and len(indices) > _NEAR_BLOCKS:
             away = (np.add(indices, 0.5) * BLOCK - near) * self.voxel_size
             indices = [indices[i] for i in np.square(away).sum(axis=1).argsort()[:_NEAR_BLOCKS]]
-        return {index: self._pooled(index, tuple(blocks[index])) for index in indices}
+        pooled = ((index, self._pooled(index, tuple(blocks[index]))) for index in indices)
+        return {index: counts for index, counts in pooled if counts.any()}
 
     def mesh(self, members: np.ndarray, near: Shape | None = None) -> Mesh:
         """Mesh some supervoxels. With `near`, a large object is cut off far from that voxel."""

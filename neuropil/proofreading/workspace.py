@@ -3,29 +3,46 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import os
+import shlex
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-import filelock
 import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.graphs import StoredGraph
-from neuropil.proofreading.edit_log import append_edit, read_edits
+from neuropil.proofreading.edit_log import Edit, append_edit, read_edits
 from neuropil.proofreading.editor import Editor
 from neuropil.proofreading.fragments import Fragments
 from neuropil.proofreading.graph_fragments import GraphFragments
-from neuropil.volumes.atomic import atomic, check_writable
+from neuropil.volumes.atomic import Busy, check_no_links, check_writable, locked
+from neuropil.volumes.edit_folders import ABOUT, LOCK, LOG, has_edits, usual_folder
+from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.location import Location
+from neuropil.volumes.outputs import replacing, reserving
 from neuropil.volumes.volume import reading
 
 log = logging.getLogger(__name__)
 
 EDITS_FORMAT = 2
 """The latest version. A stored graph's edits need it, and a segmentation's still use version 1."""
+
+_SUPERVOXELS = "supervoxels.h5"
+
+
+def edits_folder(named: str | None, source: Location) -> Path:
+    """Give the folder that the user has `named`, or else the usual one of a graph or of labels."""
+    if named:
+        return Path(named).expanduser()
+    if (folder := usual_folder(source)).is_symlink():  # it may have come with a stranger's graph
+        option = shlex.quote(f"edits={os.path.realpath(folder)}")
+        raise UserError(f"{folder} is a link. To keep the edits where it leads, add {option}")
+    return folder
 
 
 class Workspace:
@@ -37,71 +54,109 @@ class Workspace:
     _subject = "segmentation or region"
 
     def __init__(self, path: Path, segmentation: np.ndarray) -> None:
-        self.path, self.log = path, path / "edits.jsonl"
-        digest = hashlib.sha256(np.ascontiguousarray(segmentation, "<u8").data).hexdigest()
-        self._about: dict[str, Any] = {"shape": list(segmentation.shape), "sha256": digest}
+        self.path, self.log = path, path / LOG
+        self._about: dict[str, Any] = {
+            "shape": list(segmentation.shape),
+            "sha256": _digest(segmentation),
+        }
 
-    def create(self, fragments: Callable[[], Fragments], cues: str) -> None:
-        """Create the folder unless it exists. `cues` names the source of the boundaries."""
-        if self._exists():
-            if (before := self._stated().get("cues")) != cues:
-                log.warning(
-                    "%s keeps the supervoxels that %s gave. For those of %s, give a new edits=.",
-                    *(self.path, before, cues),
-                )
+    def create(self, fragments: Callable[[], Fragments], cues: str, renew: bool = False) -> None:
+        """Create the folder unless it exists. `cues` names the source of the boundaries.
+
+        With `renew`, one that was made for earlier labels and has no edit is made anew.
+        """
+
+        def fill(draft: Path) -> None:
+            fragments().save(draft / _SUPERVOXELS)
+
+        self._create({"format": 1, "cues": cues}, fill, renew)
+        if (before := self._stated().get("cues")) != cues:
+            log.warning(
+                "%s keeps the supervoxels that %r gave. For those of %s, give a new edits=.",
+                *(self.path, before, cues),
+            )
+
+    def _create(self, about: dict[str, Any], fill: Callable[[Path], None], renew: bool) -> None:
+        if not self._is_wanted(renew):
             return
         check_writable(self.log)
-        computed, about = fragments(), {"format": 1, "cues": cues, **self._about}
-        with self._creating(about) as draft:
-            computed.save(draft / "supervoxels.h5")
+        with reserving(outputs={"edits": self.path}), ExitStack() as stack:
+            if exists := self._exists():
+                stack.enter_context(self._locked())
+            if not self._is_wanted(renew):  # another process has just made it
+                return
+            with replacing(self.path, overwrite=exists, owns=_is_own) as draft:
+                draft.mkdir()
+                fill(draft)
+                (draft / LOG).touch()
+                (draft / ABOUT).write_text(json.dumps(about | self._about))
 
-    @contextmanager
-    def _creating(self, about: dict[str, Any]) -> Iterator[Path]:
-        with atomic(self.path) as draft:
-            draft.mkdir()
-            yield draft
-            (draft / self.log.name).touch()
-            (draft / "about.json").write_text(json.dumps(about))
+    def _is_wanted(self, renew: bool) -> bool:
+        if not self._exists():
+            return True
+        about = self._read_about()
+        is_unused = not has_edits(self.path) and about.get("shape") == self._about.get("shape")
+        return renew and is_unused and about | self._about != about
 
     def read(self) -> Editor:
         """Return an editor with the logged edits applied. Its further edits are not stored."""
-        return Editor(self._fragments(), read_edits(self.log))
+        return self._editor()
 
     @contextmanager
     def editing(self) -> Iterator[Editor]:
         """Lock the folder, and yield an editor that appends each edit to the log."""
-        fragments, lock = self._fragments(), filelock.FileLock(self.path / ".lock")
+        self._stated()
         check_writable(self.log)
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise UserError(f"{self.path} is open in another process. Close that first.") from None
-        try:
-            yield Editor(fragments, read_edits(self.log), partial(append_edit, self.log))
-        finally:
-            lock.release()
+        with self._locked():
+            yield self._editor(partial(append_edit, self.log))
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(locked(self.path / LOCK))
+            except Busy:
+                raise Busy(f"{self.path} is open in another process. Close that first.") from None
+            yield
+
+    def _editor(self, record: Callable[[Edit], None] = lambda _: None) -> Editor:
+        self._stated()
+        fragments = self._fragments()
+        return Editor(fragments, read_edits(self.log, len(fragments.segments) - 1), record)
 
     def next_export(self) -> Path:
         """Return the first path `export-N` in the folder that does not exist yet."""
         folders = (self.path / f"export-{number}" for number in count(1))
-        return next(folder for folder in folders if not folder.exists())
+        return next(folder for folder in folders if not os.path.lexists(folder))
 
     def _exists(self) -> bool:
         return self.path.exists() and (self.path.is_file() or any(self.path.iterdir()))
 
     def _fragments(self) -> Fragments:
-        self._stated()
-        return Fragments.load(self.path / "supervoxels.h5")
+        fragments = Fragments.load(path := self.path / _SUPERVOXELS, as_shape(self._about["shape"]))
+        sections = (fragments.segments[section] for section in fragments.supervoxels)
+        if _digest(sections) != self._about["sha256"]:
+            raise UserError(
+                f"{path} is damaged: its supervoxels do not make up the segmentation. Copy it "
+                "again, or give a new folder as edits=."
+            )
+        return fragments
 
-    def _stated(self) -> dict[str, Any]:
-        """Read about.json, and refuse a folder that belongs to another segmentation."""
-        if not ((path := self.path / "about.json").is_file() and self.log.is_file()):
+    def _read_about(self) -> dict[str, Any]:
+        if not (path := self.path / ABOUT).is_file():
             raise UserError(f"{self.path} is no folder of edits. Give another as edits=.")
+        check_no_links(self.path)
+        if not self.log.is_file():
+            raise UserError(f"{self.log} is missing. Copy it too, or give a new folder as edits=.")
         with reading(str(path)):
             about = json.loads(path.read_bytes())
             if about["format"] > EDITS_FORMAT:
                 raise UserError(f"{self.path} has format {about['format']}. Upgrade neuropil.")
-        if about | self._about != about:
+        return about
+
+    def _stated(self) -> dict[str, Any]:
+        """Read about.json, and refuse a folder that belongs to another segmentation."""
+        if (about := self._read_about()) | self._about != about:
             raise UserError(
                 f"{self.path} holds edits of another {self._subject}. Open that one, or give a new "
                 "folder as edits=."
@@ -115,20 +170,27 @@ class GraphWorkspace(Workspace):
     _subject = "graph or segmentation"
 
     def __init__(self, path: Path, graph: StoredGraph) -> None:
-        self.path, self.log, self.graph = path, path / "edits.jsonl", graph
+        self.path, self.log, self.graph = path, path / LOG, graph
         self._about = {"graph": graph.header.id}
 
-    def start(self) -> None:
-        """Create the folder unless it exists."""
+    def start(self, renew: bool = False) -> None:
+        """Create the folder unless it exists. `renew` is as for `create`."""
         if self.path.resolve().is_relative_to(self.graph.folder.resolve()):
             raise UserError(
                 f"{self.path} lies in the graph, and would go with it. Give another as edits=."
             )
-        if not self._exists():
-            check_writable(self.log)
-            with self._creating({"format": EDITS_FORMAT, **self._about}):
-                pass
+        self._create({"format": EDITS_FORMAT}, lambda _: None, renew)
 
     def _fragments(self) -> Fragments:
-        self._stated()
         return GraphFragments.open(self.graph)
+
+
+def _digest(sections: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for section in sections:
+        digest.update(np.ascontiguousarray(section, "<u8").data)
+    return digest.hexdigest()
+
+
+def _is_own(name: PurePosixPath) -> bool:
+    return str(name) in (ABOUT, LOG, LOCK, _SUPERVOXELS)

@@ -1,3 +1,5 @@
+import csv
+
 import numpy as np
 import pytest
 from rig import TINY_RUN, refusal, run
@@ -41,6 +43,22 @@ def test_one_voxel_has_both_shapes():
     voxel = np.ones((1, 1, 1), bool), (0, 0, 0), VoxelSize(30, 6, 6)
     assert len(surface(as_obj(*voxel))[1]) == 8
     assert len(parse_swc(as_swc(*voxel)).nodes) == 1
+
+
+def test_a_neuron_is_as_long_in_an_export_as_when_it_is_published(rods, store_rods, tmp_path):
+    run(f"proofread graph={store_rods()} export={tmp_path}/out objects=[7,8]")
+    run(
+        f"publish segmentation={tmp_path}/out/corrected.h5:labels meshes=false",
+        output=tmp_path / "site",
+    )
+    with (tmp_path / "site/segments.csv").open() as file:
+        rows = {row["id"]: row for row in csv.DictReader(file)}
+    for name in "78":
+        tracing = parse_swc((tmp_path / f"out/{name}.swc").read_text())
+        length = np.linalg.norm(np.subtract(*tracing.nodes[tracing.edges.T]), axis=1).sum()
+        (published,) = (float(value) for key, value in rows[name].items() if "length" in key)
+        assert length == pytest.approx(published, rel=1e-3)
+        assert length > 0.5
 
 
 def test_the_export_of_a_region_trains_a_model(rods, tmp_path):

@@ -1,6 +1,7 @@
 """The real page, in headless Chromium. Its screenshots are left in pytest's temporary folder."""
 
 import io
+import json
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -62,9 +63,14 @@ class User:
         self.wait(lambda: (at := self.script(mouse)) and np.allclose(at[:2], (x, y), atol=2))
         return ActionChains(self.browser)
 
-    def selects(self, y, x, segment):
+    def selection(self):
+        return set(self.script("viewer.state.toJSON().layers[1].segments || []")) - {"0"}
+
+    def selects(self, y, x, segment=None):
+        before = self.selection()
         self.points_at(y, x).double_click().perform()
-        self.wait(lambda: segment in self.script("viewer.state.toJSON().layers[1].segments || []"))
+        self.wait(lambda: self.selection() > before)
+        assert segment in {None, *self.selection()}
 
     def clicks(self, y, x, held):
         self.points_at(y, x).key_down(held).click().key_up(held).perform()
@@ -107,9 +113,15 @@ def test_a_merge_a_split_an_undo_a_restart_and_an_export(rods, browser):
         user.selects(30, 100, "8")
         part = mesh_pixels(user.sees("0-selected"))
         user.selects(100, 100, "9")
+        user.reads("Merge 8 and 9?")
         user.presses("m")
         user.reads("Merged into 8")
+        assert not user.selection()
+        user.selects(30, 100, "8")
         assert mesh_pixels(user.sees("1-merged")) > 1.5 * part > 0
+        user.presses(Keys.ESCAPE)
+        user.reads("Nothing is selected")
+        assert not user.selection()
 
         user.clicks(60, 20, Keys.CONTROL)
         user.reads("Point 1 in 7")
@@ -119,7 +131,8 @@ def test_a_merge_a_split_an_undo_a_restart_and_an_export(rods, browser):
         user.presses("s")
         user.reads("Split 10 from 7")
         user.presses("z", Keys.CONTROL)
-        user.reads("Undid a split")
+        user.reads("Undid a split of 7 and 10")
+        assert not user.selection()
 
     with opened("proofread", rods, browser) as user:
         user.reads("Edits so far: 1")
@@ -129,6 +142,9 @@ def test_a_merge_a_split_an_undo_a_restart_and_an_export(rods, browser):
         user.sees("3-likely-error")
         user.presses("y", Keys.CONTROL)
         user.reads("Redid a split")
+        user.selects(60, 20)
+        user.selects(60, 60)
+        user.reads("Merge 7 and 10?")
         user.presses("e")
         user.reads("Wrote")
         user.sees("4-exported")
@@ -160,7 +176,14 @@ def test_a_question_on_a_graph_can_be_answered_at_a_glance(rods, store_rods, bro
         user.presses("s")
         user.reads("Split 10 from 7")
         user.presses("n")
-        user.reads("two segments, 8 and 9")
+        user.reads("yes, merge 8 and 9")
+        user.selects(60, 75)  # a neighbour, only to see it
+        user.sees("neighbour")
+        user.presses("m")
+        user.reads("Merged into 8")
+        assert not user.selection()
+    merge = json.loads((rods.parent / "graph.edits/edits.jsonl").read_text().splitlines()[-1])
+    assert (merge["moved"], merge["segment"]) == ([11, 12], 8)
 
 
 @pytest.mark.long
