@@ -120,7 +120,8 @@ def is_class_of(path: str, base: type | tuple[type, ...], packages: tuple[str, .
 
     Nothing outside of the packages is imported.
     """
-    if not (path.startswith(packages) and all(map(str.isidentifier, path.split(".")))):
+    names = path.split(".")  # an import recurses for each
+    if not (path.startswith(packages) and len(names) <= 8 and all(map(str.isidentifier, names))):
         return False
     kind = import_target(path)
     return (

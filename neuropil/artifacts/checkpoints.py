@@ -9,8 +9,8 @@ from typing import Any, NotRequired, cast
 import numpy as np
 import pytorch_lightning
 import torch
-from pydantic import JsonValue, TypeAdapter, ValidationError
-from typing_extensions import TypedDict
+from pydantic import TypeAdapter, ValidationError
+from typing_extensions import TypeAliasType, TypedDict
 
 import neuropil
 from neuropil.artifacts import untrusted
@@ -31,12 +31,17 @@ CHECKPOINT_FORMAT = 2
 
 _LEARNED = ("weight", "bias", "running_mean", "running_var")
 
+_Plain = TypeAliasType(  # type: ignore[misc]
+    "_Plain",
+    "bool | int | float | str | list[_Plain] | tuple[_Plain, ...] | dict[str, _Plain] | None",
+)
+
 
 class _Stage(TypedDict):
     _target_: str
-    architecture: dict[str, JsonValue]
-    recipe: dict[str, JsonValue]
-    settings: dict[str, JsonValue]
+    architecture: dict[str, _Plain]
+    recipe: dict[str, _Plain]
+    settings: dict[str, _Plain]
     earlier: NotRequired["_Stage | None"]
 
 
@@ -246,6 +251,8 @@ def check_stored(
     }
     _check_classes({k: v for k, v in kept.items() if not (kind and k == "_target_")})
     untrusted.check_limits(kept, name, kind)
+    if kind and kind.__module__.startswith("neuropil."):
+        stored = {**stored, "_target_": class_path(kind)}
     if _is_ours(stored) and "network" not in given:  # other code need not run on the meta device
         untrusted.check_shapes(stored, scale, weights, name, strict)
 

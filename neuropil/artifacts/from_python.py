@@ -18,6 +18,7 @@ from neuropil.conf.composing import read_group
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.errors import UserError, suggest
 from neuropil.models.protocols import Pretrained, WarmStarts, supports
+from neuropil.models.segmenter import Segmenter
 from neuropil.networks.copying import deep_copy
 from neuropil.options import parse
 from neuropil.parts import class_path
@@ -59,7 +60,7 @@ def open_model(
     """Do the work of `Segmenter.load_from_checkpoint`."""
     checkpoint = read_checkpoint(path)
     stored = checkpoint["neuropil"]["model"]["_target_"]
-    related = {class_path(each) for each in kind.__mro__}
+    related = {class_path(each) for each in kind.__mro__ if issubclass(each, Segmenter)}
     if stored in related:  # a subclass opens its base's checkpoints too
         return model_from(checkpoint, path, trust, lambda c: _with(c, kind, options), kind, strict)
     model = model_from(checkpoint, path, trust, strict=strict)

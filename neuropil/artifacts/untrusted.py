@@ -143,9 +143,9 @@ def withheld(stage: Mapping[str, Any], trust: Trust) -> dict[str, str]:
 
 def mark_files(model: Segmenter, config: Mapping[str, Any]) -> None:
     """Restore the marks on the files that a `guarded` recipe names, which parsing has dropped."""
-    if files := {k: v for k, v in config["recipe"].items() if isinstance(v, Untrusted)}:
+    if files := {k: v for k, v in config.get("recipe", {}).items() if isinstance(v, Untrusted)}:
         model.recipe = replace(model.recipe, **files)
-    if model.earlier and config.get("earlier"):
+    if model.earlier and isinstance(config.get("earlier"), Mapping):
         mark_files(model.earlier, config["earlier"])
 
 
@@ -224,7 +224,8 @@ def check_shapes(
         with torch.device("meta"), _Uninitialised():
             needed = build_model(stage, scale).state_dict()
     except Exception as error:  # a constructor may fail in any way on arguments that do not fit
-        raise UserError(f"{name} describes no model that can be made: {error}") from error
+        cause = ascii(str(error))[1:-1].replace("\\'", "'")[:500]
+        raise UserError(f"{name} describes no model that can be made: {cause}") from error
     stored = {key: each.shape for key, each in weights.items() if isinstance(each, Tensor)}
     lacking = {key: each for key, each in needed.items() if stored.get(key) != each.shape}
     if sum(map(Tensor.numel, lacking.values())) > (2**10 if strict else 2**24):

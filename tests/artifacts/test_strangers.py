@@ -129,6 +129,7 @@ def test_an_attribute_hides_no_target(door, changed, tmp_path):
     "network",
     [
         {"_target_": "marker.Net"},
+        {"_target_": "neuropil.networks.convolution" + ".a" * 1000},
         {"_target_": "neuropil.networks.residual_unet.Tensor"},
         {"_target_": "neuropil.models.merging.module.LearnedMerging"},
         {"_target_": "neuropil.networks.pointwise.PointwiseConv3d"},
@@ -283,6 +284,16 @@ def test_no_memory_is_taken_for_weights_that_the_file_lacks(door, changed):
     ):
         DOORS[door](path)
     assert max(sizes) < 1000
+
+
+@pytest.mark.parametrize("base", ["builtins.object", "torch.nn.modules.module.Module"])
+def test_naming_a_base_class_skips_no_check(base, changed):
+    with pytest.raises(UserError, match="trust=true"):
+        AffinityUNet.load_from_checkpoint(changed("unet", _target_=base))
+
+
+def test_a_header_that_was_edited_in_python_may_hold_tuples(changed):
+    assert load_model(changed("unet", settings__tile=(8, 96, 96))).settings.tile == (8, 96, 96)
 
 
 @pytest.mark.slow
