@@ -49,7 +49,7 @@ def open_volume(source: "str | os.PathLike[str]") -> Volume:
 
 def _open(location: Location, hints: Hints, xml: Path | None = None) -> Stored:
     if location.url:
-        return _open_remote(location)
+        return _open_remote(location, hints)
     path = location.existing_path()
     if path.is_dir():
         return _open_folder(location, hints, xml)
@@ -88,7 +88,7 @@ def _open(location: Location, hints: Hints, xml: Path | None = None) -> Stored:
 
 
 def _open_folder(location: Location, hints: Hints, xml: Path | None) -> Stored:
-    if stored := find_precomputed(location.folder(), location.key):
+    if stored := find_precomputed(location.folder(), location.key, hints.gaps):
         return stored
     if source := bigdataviewer.mobie_source(location):
         return _open(source, hints)
@@ -99,7 +99,7 @@ def _open_folder(location: Location, hints: Hints, xml: Path | None) -> Stored:
     return sections.open_folder(location.path, hints.gaps)
 
 
-def _open_remote(location: Location) -> Stored:
+def _open_remote(location: Location, hints: Hints) -> Stored:
     if location.suffix in (*_ONE_FILE, *nrrd.SUFFIXES) or nifti.is_nifti(location.path):
         raise UserError(
             f"Only Zarr, N5 and precomputed volumes are read from a server. Download {location}."
@@ -107,7 +107,7 @@ def _open_remote(location: Location) -> Stored:
     if location.suffix in (".zarr", ".n5"):
         return hierarchy.open_hierarchy(location)
     try:
-        stored = find_precomputed(location.folder(), location.key)
+        stored = find_precomputed(location.folder(), location.key, hints.gaps)
     except AccessDenied as denial:  # which may only mean that it has no `info`
         try:
             return hierarchy.open_hierarchy(location)

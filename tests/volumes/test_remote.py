@@ -20,7 +20,7 @@ from rig import TINY_RUN, refusal, run
 from saving import ome_zarr, precomputed
 
 from neuropil.errors import UserError
-from neuropil.volumes import Box, open_volume, remote
+from neuropil.volumes import Box, open_volume, remote, write_volume
 from neuropil.volumes.credentials import client_specs
 from neuropil.volumes.location import Location
 
@@ -324,3 +324,17 @@ def test_the_commands_take_urls_and_store_no_password(
     texts = [refusal(f"inspect image={image}").encode(), "".join(capfd.readouterr()).encode()]
     texts += [file.read_bytes() for file in filter(os.path.isfile, (tmp_path / "out").rglob("*"))]
     assert not any(word.encode() in text for word in (SECRET, token) for text in texts)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.99])
+def test_a_shard_that_is_cut_short_or_missing_on_a_server_is_an_error(share, web):
+    write_volume(web.folder / "a.zarr", np.tile(IMAGE, (1, 1, 8)), shard=(32, 128, 256))
+    precomputed(web.folder / "b", IMAGE, sharded=True)
+    shards = [web.folder / "a.zarr/0/c/0/0/0", next((web.folder / "b").rglob("*.shard"))]
+    for name, shard in zip(["a.zarr", "b"], shards, strict=True):
+        shard.write_bytes((content := shard.read_bytes())[: int(share * len(content))])
+        with pytest.raises(UserError):
+            open_volume(f"{web.url}/{name}").read(Box.of(IMAGE.shape))
+    shards[0].unlink()
+    with pytest.raises(UserError, match="is missing"):
+        open_volume(f"{web.url}/a.zarr").read()

@@ -6,7 +6,7 @@ import itertools
 import logging
 import lzma
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import PurePosixPath
@@ -32,6 +32,9 @@ UNPACKERS: dict[str, Callable[[bytes], Any]] = {
 }
 """The suffixes that cloud-volume adds to the chunks that it compresses on a disk."""
 
+COMPLETE = "neuropil_complete"
+"""An array with this attribute was written with all of its chunks, even the blank ones."""
+
 _SAMPLE = 200  # files that are looked at when a store is opened
 _BATCH = 64  # chunks that are fetched at once
 _NUMBERED = re.compile(r"c?[-\d_./]*\d(\.\w+)?")  # what any layout calls a chunk
@@ -44,6 +47,7 @@ class ChunkFiles:
         folder: where they are.
         spellings: functions from a chunk's index to its file's name, the stated one first.
         suffixes: those of `UNPACKERS` that a name may have besides.
+        complete: whether all chunks were written, so that a missing one is an error.
     """
 
     def __init__(
@@ -51,7 +55,9 @@ class ChunkFiles:
         folder: Folder,
         spellings: Sequence[Callable[[Index], str]],
         suffixes: Sequence[str] = (),
+        complete: bool = False,
     ) -> None:
+        self.complete = complete
         self.folder, self._suffixes = folder, ("", *suffixes)
         self._ways = list(itertools.product(spellings, self._suffixes))
         self.found = False
@@ -87,6 +93,7 @@ class ChunkFiles:
     def read(self, indices: Sequence[Index], span: slice | None = None) -> list[bytes | None]:
         """The bytes of each chunk, or a span of them. None for a chunk that was never written."""
         found: dict[Index, bytes] = {}
+        usual = self._ways[0][0]
         for way in list(self._ways):
             spell, suffix = way
             if not (missing := [index for index in indices if index not in found]):
@@ -98,11 +105,13 @@ class ChunkFiles:
                 contents = [self.folder.read(name, span) for name in names]
             for index, name, data in zip(missing, names, contents, strict=True):
                 if data is not None:
-                    found[index] = self._unpacked(name, data, suffix)
+                    found[index] = self._unpacked(name, data, suffix, span)
             if any(index in found for index in missing):
                 self.found = True
                 if self.folder.walk() is None:  # on a server, each further spelling costs a request
                     self._ways = [way, *((spell, end) for end in self._suffixes if end != suffix)]
+        if self.complete and (missing := [index for index in indices if index not in found]):
+            raise missing_chunk(f"{self.folder}/{usual(missing[0])}")
         return [found.get(index) for index in indices]
 
     def warn_if_none_found(self) -> None:
@@ -111,10 +120,26 @@ class ChunkFiles:
             self._warned = True
             log.warning("%s has no chunk in the region that was read, so it is blank.", self.folder)
 
-    def _unpacked(self, name: str, data: bytes, suffix: str) -> bytes:
+    def _unpacked(self, name: str, data: bytes, suffix: str, span: slice | None) -> bytes:
+        chunk = f"The chunk {self.folder}/{name}"
+        if span and len(data) < (span.stop or 0) - span.start:  # also from the end, as -n:
+            raise UserError(f"{chunk} is cut short. Copy it again.")
         if not data:
-            raise UserError(f"The chunk {self.folder}/{name} is an empty file. Copy it again.")
+            raise UserError(f"{chunk} is an empty file. Copy it again.")
         return UNPACKERS[suffix](data) if suffix else data
+
+
+def is_complete(attributes: Mapping[str, Any], gaps: str | None) -> bool:
+    """Tell whether a missing chunk is damage, by an array's attributes and the hint `@gaps`."""
+    return attributes.get(COMPLETE) is True and gaps != "blank"
+
+
+def missing_chunk(name: str) -> UserError:
+    """Make the error for a chunk or shard that an array with `COMPLETE` lacks."""
+    return UserError(
+        f"{name} is missing, though neuropil wrote it. Copy or make the volume again. If another "
+        "program has since deleted blank chunks, add @gaps=blank to the volume's name."
+    )
 
 
 def _may_be_chunk(name: str) -> bool:

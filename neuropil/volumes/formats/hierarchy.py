@@ -13,6 +13,7 @@ from neuropil.volumes.formats.n5 import open_n5_array
 from neuropil.volumes.formats.nodes import Node
 from neuropil.volumes.formats.paintera import Segments
 from neuropil.volumes.formats.stored import Stored
+from neuropil.volumes.hints import Hints
 from neuropil.volumes.location import Location
 from neuropil.volumes.volume import ArrayLike
 
@@ -72,7 +73,7 @@ def open_hierarchy(location: Location, xml: Path | None = None) -> Stored:
         key = location.choose_below(keys or list(volume_keys(Node.load(root))))
         if (array := _finest(node := Node.load(root / key))) is None:
             raise UserError(f"{node.folder} holds no array.")
-    stored = describe(array, _open_array(array), xml)
+    stored = describe(array, _open_array(array, Hints.parse(location.hints).gaps), xml)
     if (node.attributes.get("painteraData") or {}).get("type") == "label":
         assignment = node.child("fragment-segment-assignment")
         if assignment.array and 0 not in assignment.shape:
@@ -117,7 +118,7 @@ def _finest(node: Node) -> Node | None:
     return first if mag and (first := node.child(mag)).array else None
 
 
-def _open_array(node: Node) -> ArrayLike:
+def _open_array(node: Node, gaps: str | None = None) -> ArrayLike:
     from neuropil.volumes.formats.zarr_arrays import open_zarr_array  # zarr is slow to import
 
-    return open_n5_array(node) if node.layout == "n5" else open_zarr_array(node)
+    return open_n5_array(node) if node.layout == "n5" else open_zarr_array(node, gaps)

@@ -18,6 +18,7 @@ import numpy as np
 
 from neuropil.errors import UserError
 from neuropil.volumes.formats.chunks import ChunkedArray, ChunkFiles, Index, numbers_in
+from neuropil.volumes.formats.codecs import BOUNDED, check_jpeg
 from neuropil.volumes.formats.nodes import Node
 from neuropil.volumes.formats.paintera import decode_multisets
 from neuropil.volumes.limits import check_claim, check_fits
@@ -50,9 +51,9 @@ _DECOMPRESSORS: dict[str, Callable[[bytes], Any]] = {
     "bzip2": bz2.decompress,
     "xz": lzma.decompress,
     "lz4": _lz4_blocks,
-    "blosc": imagecodecs.blosc_decode,
+    "blosc": partial(BOUNDED["blosc"], most=2**31),  # multisets have no fixed size
     "zstd": imagecodecs.zstd_decode,
-    "jpeg": lambda data: imagecodecs.jpeg8_decode(data).tobytes(),
+    "jpeg": lambda data: imagecodecs.jpeg8_decode(check_jpeg(data)).tobytes(),
 }
 
 

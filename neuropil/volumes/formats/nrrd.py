@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,6 +18,8 @@ from neuropil.volumes.formats.grids import Grid, describe, notes_text, unit_leng
 from neuropil.volumes.formats.stored import Stored, letters
 from neuropil.volumes.geometry import VoxelSize
 from neuropil.volumes.volume import ArrayLike
+
+log = logging.getLogger(__name__)
 
 SUFFIXES = (".nrrd", ".nhdr")
 
@@ -72,6 +75,10 @@ def _array(path: Path, header: Mapping[str, Any], start: int) -> ArrayLike:
         shape, encoding = tuple(header["sizes"][::-1].tolist()), header["encoding"].lower()
         fields = {name: header[name].lower() for name in ("type", "endian") if name in header}
         if encoding in ("ascii", "text", "txt"):
+            file.seek(-1, io.SEEK_END)
+            if not file.read().isspace():
+                log.warning("%s does not end with a line break. Its last number may be cut.", path)
+            file.seek(start)
             fields |= {"encoding": "ascii", "dimension": len(shape), "sizes": header["sizes"]}
             return nrrd.read_data(fields, file, index_order="C")
     if encoding not in _CODECS:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from neuropil.volumes.folders import LocalFolder
+from neuropil.volumes.formats.chunks import COMPLETE
 from neuropil.volumes.formats.multiscales import Level, levels_of
 from neuropil.volumes.formats.nodes import Node
 from neuropil.volumes.geometry import Shape, VoxelSize, as_shape
@@ -104,6 +105,8 @@ class Pyramid:
         notes: Mapping[str, Any],
         zarr_format: int = 2,
         labels: bool = False,
+        *,
+        complete: bool = False,
     ) -> list[Any]:
         """Create empty levels, and return them as `open_level` does.
 
@@ -113,6 +116,8 @@ class Pyramid:
             notes: attributes. A place among them also becomes the translation.
             zarr_format: 2 gives OME-Zarr 0.4, which the most viewers open, and 3 gives 0.5.
             labels: whether to mark it as a label image.
+            complete: whether the caller will write every voxel of every level. Blank chunks are
+                then stored too, and a reader takes a missing one for damage.
         """
         frame = self.frame or self._own_frame(notes)
         axes = frame.letters or ""
@@ -140,6 +145,8 @@ class Pyramid:
             ome |= {"image-label": {"version": "0.5", "colors": [], **label}} if labels else {}
             group = zarr.create_group(path, zarr_format=3, attributes={**notes, "ome": ome})
             layout = {"dimension_names": [axis["name"] for axis in frame.axes]}
+        if complete:
+            layout |= {"attributes": {COMPLETE: True}, "config": {"write_empty_chunks": True}}
         chunk, levels = dict(zip("zyx", _CHUNK, strict=True)), []
         for level in range(len(self.factors)):
             lengths = dict(zip("xyz", self.shape_at(level)[::-1], strict=False))
@@ -200,12 +207,19 @@ class _InSpace:
         ]
 
 
-def open_level(path: Path, level: int) -> Any:
-    """Open a level of labels that `Pyramid.create` made, to read and write it by (z, y, x)."""
+def open_array(path: Path, level: int) -> Any:
+    """Open a level that `Pyramid.create` made, to read and write it with its axes as stored."""
     import zarr
 
+    array = zarr.open_array(path / str(level), mode="r+")
+    config = {"write_empty_chunks": bool(array.attrs.get(COMPLETE))}
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
+
+
+def open_level(path: Path, level: int) -> Any:
+    """Open a level of labels that `Pyramid.create` made, to read and write it by (z, y, x)."""
     axes = levels_of(Node.load(LocalFolder(path)))[0].letters
-    return _InSpace(zarr.open_array(path / str(level), mode="r+"), axes or "zyx")
+    return _InSpace(open_array(path, level), axes or "zyx")
 
 
 def write_zarr(
@@ -220,7 +234,7 @@ def write_zarr(
 ) -> None:
     """Write (z, y, x) or (channel, z, y, x) as one level, or with the levels of its `image`."""
     pyramid = Pyramid(tuple(array.shape), voxel_size, shard=shard).on(image, notes)
-    levels = pyramid.create(path, array.dtype, notes, zarr_format, labels)
+    levels = pyramid.create(path, array.dtype, notes, zarr_format, labels, complete=True)
     copy_slabs(array, levels[0], _CHUNK[0])
     for level in range(1, len(levels)):
         (dz, dy, dx), depth = pyramid.steps_to(level), _CHUNK[0]

@@ -4,9 +4,9 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,14 @@ import numpy as np
 
 from neuropil.errors import UserError, suggest
 from neuropil.volumes.folders import AccessDenied, DamagedMetadata, Folder, LocalFolder
-from neuropil.volumes.formats.chunks import UNPACKERS, ChunkedArray, ChunkFiles, Index
+from neuropil.volumes.formats.chunks import (
+    UNPACKERS,
+    ChunkedArray,
+    ChunkFiles,
+    Index,
+    is_complete,
+    missing_chunk,
+)
 from neuropil.volumes.formats.stored import Stored
 from neuropil.volumes.limits import check_claim, check_fits
 from neuropil.volumes.remote import import_tensorstore, waiting
@@ -26,20 +33,22 @@ _ENCODINGS = ("raw", "jpeg", "png", "compressed_segmentation")
 _CHUNK_NAME = re.compile(r"(-?\d+)--?\d+_(-?\d+)--?\d+_(-?\d+)--?\d+")
 
 
-def find_precomputed(folder: Folder, key: str | None) -> Stored | None:
+def find_precomputed(folder: Folder, key: str | None, gaps: str | None = None) -> Stored | None:
     """Open the volume in a folder, or the scale that the folder is. None if it is neither."""
     if folder.read("info") is not None:
-        return open_precomputed(folder, key)
+        return open_precomputed(folder, key, gaps)
     scales: list[dict[str, Any]] = []
     if key is None and (parent := folder.parent):
         with suppress(AccessDenied, DamagedMetadata):
             scales = (parent.json("info") or {}).get("scales", [])
         if any(scale.get("key") == folder.name for scale in scales):
-            return open_precomputed(parent, folder.name)
+            return open_precomputed(parent, folder.name, gaps)
     return None
 
 
-def open_precomputed(path: Folder | Path, key: str | None = None) -> Stored:
+def open_precomputed(
+    path: Folder | Path, key: str | None = None, gaps: str | None = None
+) -> Stored:
     """Open one scale lazily, as (channel, z, y, x). `key` is its key or number; else the finest."""
     folder = LocalFolder(path) if isinstance(path, Path) else path
     info = folder.json("info") or {}
@@ -53,7 +62,11 @@ def open_precomputed(path: Folder | Path, key: str | None = None) -> Stored:
             f"{folder} is encoded as {scale['encoding']}, which only cloud-volume reads. "
             f"Transfer it with one of these encodings: {', '.join(_ENCODINGS)}."
         )
-    array = _sharded(folder, info, number) if scale.get("sharding") else _plain(folder, info, scale)
+    array: ArrayLike
+    if scale.get("sharding"):
+        array = _sharded(folder, info, number, complete=is_complete(info, gaps))
+    else:
+        array = _plain(folder, info, scale)
     corner = scale.get("voxel_offset", (0, 0, 0))
     return Stored(array, "czyx", list(map(float, scale["resolution"][::-1])), shift=corner[::-1])
 
@@ -134,13 +147,32 @@ class _Sharded:
     files: ChunkFiles
     shape: tuple[int, ...]
     dtype: np.dtype
+    scale: Mapping[str, Any]
+    seen: set[int] = field(default_factory=set)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         values = waiting(self.store[index].read, self.folder)
+        if self.scale["sharding"]["hash"] == "identity" and not values.all():
+            self._check_shards(index)
         if not self.files.found:
             self.files.found = bool(values.any()) or self._has_first_chunk(index)
             self.files.warn_if_none_found()
         return values
+
+    def _check_shards(self, index: tuple[slice, ...]) -> None:
+        """With this hash, even the strict store reads an empty or a missing shard as blank."""
+        sharding, chunk = self.scale["sharding"], np.array(self.scale["chunk_sizes"][0])
+        spans = np.array([s.indices(n)[:2] for s, n in zip(index, self.shape, strict=True)][:0:-1])
+        places = np.ix_(*map(range, spans[:, 0] // chunk, -(-spans[:, 1] // chunk)))
+        codes = morton_codes(places, -(np.negative(self.scale["size"]) // chunk))
+        bits, low = sharding["shard_bits"], sharding["preshift_bits"] + sharding["minishard_bits"]
+        for shard in sorted(set(np.unique((codes >> low) % 2**bits).tolist()) - self.seen):
+            name = f"{shard:0{-(-bits // 4)}x}.shard"
+            if (start := self.files.folder.read(name, slice(0, 1))) == b"":
+                raise UserError(f"{self.files.folder}/{name} is an empty file. Copy it again.")
+            if start is None and self.files.complete:
+                raise missing_chunk(f"{self.files.folder}/{name}")
+            self.seen.add(shard)
 
     def _has_first_chunk(self, index: tuple[slice, ...]) -> bool:
         try:
@@ -150,9 +182,15 @@ class _Sharded:
         return True
 
 
-def _sharded(folder: Folder, info: Mapping[str, Any], number: int) -> ArrayLike:
+def morton_codes(places: Sequence[Any], grid: np.ndarray) -> Any:
+    """Give the compressed Morton codes of chunks, from their x, y and z in a `grid` of chunks."""
+    bits = [(bit, axis) for bit in range(62) for axis in range(3) if 2**bit < grid[axis]]
+    return sum((places[axis] >> bit & 1) << n for n, (bit, axis) in enumerate(bits))
+
+
+def _sharded(folder: Folder, info: Mapping[str, Any], number: int, complete: bool) -> ArrayLike:
     key, tensorstore = info["scales"][number]["key"], import_tensorstore(str(folder))
-    files = ChunkFiles(folder / key, [])
+    files = ChunkFiles(folder / key, [], complete=complete)
     if (listed := files.folder.walk()) is not None:
         names = [name for name in itertools.islice(listed, 200) if not name.startswith(".")]
         files.found = any(name.endswith(".shard") for name in names)
@@ -173,4 +211,5 @@ def _sharded(folder: Folder, info: Mapping[str, Any], number: int) -> ArrayLike:
         .T
         for fill in (True, False)
     )
-    return _Sharded(store, strict, folder, files, store.shape, store.dtype.numpy_dtype)
+    dtype, scale = store.dtype.numpy_dtype, info["scales"][number]
+    return _Sharded(store, strict, folder, files, store.shape, dtype, scale)

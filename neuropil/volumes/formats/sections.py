@@ -14,6 +14,7 @@ import numpy as np
 from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
 
 from neuropil.errors import UserError
+from neuropil.volumes.formats.codecs import check_jpeg
 from neuropil.volumes.formats.pages import Page, Pages
 from neuropil.volumes.formats.stored import Stored
 from neuropil.volumes.formats.tiff import open_tiff, section_calibration, tiff_section
@@ -128,9 +129,7 @@ def _page(path: Path) -> Page:
 
     def decode() -> np.ndarray:
         data = path.read_bytes()
-        if picture.format == "JPEG" and b"\xff\xd9" not in data[data.rfind(b"\xff\xda") :]:
-            raise ValueError("it is cut short")  # libjpeg would make up the rest
-        values = codec(data)
+        values = codec(check_jpeg(data) if picture.format == "JPEG" else data)
         return _rgb(values) if len(shape) == 3 else np.atleast_3d(values)[..., 0]
 
     return Page(str(path), shape, dtype, decode)

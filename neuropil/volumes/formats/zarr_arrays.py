@@ -14,8 +14,9 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import StorePath
 
 from neuropil.errors import UserError
-from neuropil.volumes.formats.chunks import ChunkFiles, numbers_in
+from neuropil.volumes.formats.chunks import ChunkFiles, is_complete, numbers_in
 from neuropil.volumes.formats.nodes import Node
+from neuropil.volumes.formats.zarr_codecs import with_checked_codecs
 from neuropil.volumes.limits import check_claim, check_fits
 
 
@@ -36,8 +37,8 @@ class _Array:
         return values
 
 
-def open_zarr_array(node: Node) -> _Array:
-    """Open the array of a Zarr node lazily, with its axes as stored."""
+def open_zarr_array(node: Node, gaps: str | None = None) -> _Array:
+    """Open the array of a Zarr node lazily, with its axes as stored. `gaps` is that hint."""
     assert node.array is not None
     if node.layout == "zarr2":
         metadata = _conforming(node.array, str(node.folder))
@@ -49,8 +50,9 @@ def open_zarr_array(node: Node) -> _Array:
         stated = (usual[0], encoding.get("configuration", {}).get("separator", usual[1]))
     # Before 2.8, zarr did not record that chunks were nested, and then it could record it wrongly.
     layouts = dict.fromkeys([stated, (stated[0], "/"), (stated[0], "."), ("", "/"), ("", ".")])
-    files = ChunkFiles(node.folder, [_Spelling(*layout) for layout in layouts])
-    array = zarr.Array.from_dict(StorePath(_ChunkStore(files)), metadata)
+    spellings = [_Spelling(*layout) for layout in layouts]
+    files = ChunkFiles(node.folder, spellings, complete=is_complete(node.attributes, gaps))
+    array = zarr.Array.from_dict(StorePath(_ChunkStore(files)), with_checked_codecs(metadata))
     check_fits(str(node.folder), array.chunks, array.dtype)
     if files.survey(lambda name: i if len(i := numbers_in(name)) == array.ndim else None) is False:
         check_claim(str(node.folder), array.shape, array.dtype, 0)
