@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
+from neuropil.decoding.finite import check_finite
 from neuropil.decoding.region_graph import RegionGraph
 from neuropil.volumes.graph import components
 
@@ -71,7 +72,7 @@ def _tree(
 
 def edge_scores(statistics: np.ndarray, quantile: float | None) -> np.ndarray:
     """Score edges by the mean of (edge, 2) totals and contacts, or by a quantile of histograms."""
-    rows = np.ascontiguousarray(statistics, np.float64)
+    rows = check_finite(np.ascontiguousarray(statistics, np.float64), "the region graph")
     return _scores(rows, -1.0 if quantile is None else float(quantile))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from neuropil.decoding.affinities import NEAREST, Affinities
 from neuropil.decoding.filling import grow_segments
+from neuropil.decoding.finite import check_finite
 from neuropil.errors import UserError
 from neuropil.volumes import Volume, VoxelSize
 from neuropil.volumes.geometry import paired_slices
@@ -29,7 +30,7 @@ class BoundaryAffinities(Affinities):
         Between thick sections no membrane is seen, so those edges are also weighted by how well the
         two profiles overlap.
         """
-        boundaries = np.ascontiguousarray(boundaries, np.float32)
+        boundaries = check_finite(np.ascontiguousarray(boundaries, np.float32), "the boundary map")
         inside, values = 1 - boundaries, np.zeros((3, *boundaries.shape), np.float32)
         for channel, offset in zip(values, NEAREST, strict=True):
             here, there = paired_slices(offset)
@@ -51,7 +52,7 @@ class BoundaryAffinities(Affinities):
         """
         planar = cls.of(boundaries, VoxelSize(1, 1, 1))
         planar.values[0] = across
-        return replace(planar, voxel_size=voxel_size)
+        return replace(planar, voxel_size=voxel_size, _checked=None)
 
     def interior(self, axes: tuple[int, ...]) -> np.ndarray:
         return self.inside

@@ -9,6 +9,7 @@ import numpy as np
 
 from neuropil.decoding.affinities import Affinities
 from neuropil.decoding.agglomeration import MergeTree, agglomerate
+from neuropil.decoding.exclusion import split_at_padding
 from neuropil.decoding.filling import grow_segments
 from neuropil.decoding.multicut import multicut
 from neuropil.decoding.mutex import mutex_watershed
@@ -59,8 +60,16 @@ class Decoding:
 
     @cached_property
     def graph(self) -> RegionGraph:
-        """The region adjacency graph of the supervoxels."""
-        return RegionGraph.of(self.supervoxels, self.affinities)
+        """The region adjacency graph of the supervoxels. That of any padding has no edge."""
+        graph = RegionGraph.of(self.supervoxels, self.affinities)
+        if self._padding is None:
+            return graph
+        return graph.with_edges(graph.edges[:, 1] != graph.nodes - 1)
+
+    @cached_property
+    def _padding(self) -> np.ndarray | None:
+        padding = self.affinities.padding
+        return padding if padding is not None and padding.any() else None
 
     @cached_property
     def _boundaries(self) -> np.ndarray:
@@ -90,9 +99,9 @@ class Decoding:
         `threshold` is an affinity: a higher one merges less.
         """
         if decoder in SINGLE_LINKAGE:
-            return self._single_linkage(decoder, threshold, zlateski)
+            return self._confined(self._single_linkage(decoder, threshold, zlateski))
         if decoder == "mutex":
-            return mutex_watershed(self.affinities, threshold)
+            return self._confined(mutex_watershed(self.affinities, threshold))
         if decoder == "multicut":
             clusters = multicut(self.graph, threshold)
         else:
@@ -102,6 +111,10 @@ class Decoding:
             clusters = self._trees[decoder].cut(threshold)
         ids = np.unique(clusters[1:], return_inverse=True)[1] + 1  # there is no supervoxel 0
         return relabelled(self.supervoxels, np.append(0, ids))
+
+    def _confined(self, labels: np.ndarray) -> np.ndarray:
+        """A flood fills all voxels in the end, and so also gets over a wall."""
+        return labels if self._padding is None else split_at_padding(labels, self._padding)
 
     def _single_linkage(self, decoder: Decoder, threshold: float, zlateski: Zlateski) -> np.ndarray:
         values, levels = self.affinities.values[:3], (zlateski.low, zlateski.high)

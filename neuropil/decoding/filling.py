@@ -7,6 +7,7 @@ import torch
 from scipy import ndimage
 from torch.nn import functional
 
+from neuropil.decoding.finite import check_finite
 from neuropil.hardware import in_threads
 from neuropil.volumes import VoxelSize
 
@@ -28,15 +29,19 @@ def grow_segments(labels: np.ndarray, boundaries: np.ndarray, by_section: bool) 
     `labels`, `boundaries` and the result have one shape. With `by_section`, that is (z, y, x), and
     each section is flooded on its own.
     """
+    check_finite(boundaries, "the boundary map")
     if by_section:
         return np.stack(in_threads(bic.segmentation.watershed, boundaries, labels))
     return bic.segmentation.watershed(boundaries, labels)
 
 
-def finer_outlines(labels: np.ndarray, boundaries: np.ndarray, factor: int) -> np.ndarray:
+def finer_outlines(
+    labels: np.ndarray, boundaries: np.ndarray, factor: int, *, walled: bool = False
+) -> np.ndarray:
     """Upsample labels in y and x, with outlines on the ridges of the interpolated boundary map.
 
-    `labels` and `boundaries` are (z, y, x), and the result is (z, factor * y, factor * x).
+    `labels` and `boundaries` are (z, y, x), and the result is (z, factor * y, factor * x). If
+    `walled`, 0 marks walls, which no object enters or passes.
     """
 
     def enlarge(section: np.ndarray, ridges: np.ndarray) -> np.ndarray:
@@ -45,6 +50,11 @@ def finer_outlines(labels: np.ndarray, boundaries: np.ndarray, factor: int) -> n
         smooth = functional.interpolate(
             torch.from_numpy(ridges)[None, None], blocky.shape, mode="bicubic"
         )
-        return bic.segmentation.watershed(smooth[0, 0].numpy(), inner) if inner.any() else blocky
+        if not inner.any():
+            return blocky
+        if not walled:
+            return bic.segmentation.watershed(smooth[0, 0].numpy(), inner)
+        flooded = bic.segmentation.watershed(smooth[0, 0].numpy(), inner, mask=blocky != 0)
+        return np.where(flooded != 0, flooded, blocky)
 
     return labels if factor == 1 else np.stack(in_threads(enlarge, labels, boundaries))

@@ -4,6 +4,7 @@ import bioimage_cpp as bic
 import numpy as np
 from scipy.special import logit
 
+from neuropil.decoding.finite import check_finite
 from neuropil.decoding.region_graph import RegionGraph
 
 
@@ -15,7 +16,8 @@ def multicut(graph: RegionGraph, threshold: float) -> np.ndarray:
     """
     if not len(graph.edges):
         return np.arange(graph.nodes)
-    odds = logit(graph.mean.clip(1e-3, 1 - 1e-3)) - logit(np.clip(threshold, 1e-4, 1 - 1e-4))
+    means = check_finite(graph.mean, "the region graph")
+    odds = logit(means.clip(1e-3, 1 - 1e-3)) - logit(np.clip(threshold, 1e-4, 1 - 1e-4))
     library = bic.graph.multicut
     problem = library.MulticutObjective(
         bic.graph.UndirectedGraph.from_edges(graph.nodes, graph.edges.astype(np.uint64)),

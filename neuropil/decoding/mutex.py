@@ -4,6 +4,8 @@ import bioimage_cpp as bic
 import numpy as np
 
 from neuropil.decoding.affinities import Affinities
+from neuropil.decoding.exclusion import blocked_edges
+from neuropil.volumes.geometry import paired_slices
 
 _MIN_VOXELS = 50  # membranes fall into pieces smaller than this
 
@@ -17,6 +19,11 @@ def mutex_watershed(affinities: Affinities, threshold: float) -> np.ndarray:
     weights = affinities.values - np.float32(threshold)
     weights[3:] *= -1
     weights += 1
+    if (padding := affinities.padding) is not None:
+        for channel, offset in zip(weights[3:], affinities.offsets[3:], strict=True):
+            passes = blocked_edges(padding, offset) & ~padding
+            here, there = paired_slices(offset)
+            channel[here][passes[here] & ~padding[there]] = 0  # an object may go around a wall
     strides = (3, 3, 3) if affinities.voxel_size.is_isotropic else (1, 4, 4)
     labels = bic.segmentation.mutex_watershed(weights, affinities.offsets, 3, strides=strides)
     large = np.bincount(labels.ravel().view(np.int64)) >= _MIN_VOXELS

@@ -15,6 +15,8 @@ def weighted_outlines(
     sections: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    *,
+    walled: bool = False,
 ) -> np.ndarray:
     """Resample labels, so that their outlines follow the ridges of the boundary map.
 
@@ -28,12 +30,20 @@ def weighted_outlines(
         sections: where the centres of the new sections lie, in voxels of `labels`.
         rows: the same for y.
         columns: the same for x.
+        walled: whether 0 marks walls. Beside one, a pixel takes the nearest id, since any other
+            may be from the far side.
     """
     result = np.empty((len(sections), len(rows), len(columns)), labels.dtype)
     grid = *_neighbours(rows, labels.shape[1]), *_neighbours(columns, labels.shape[2])
+    above, below, down, left, right, across = grid
 
     def draw(z: int, drawn: np.ndarray) -> None:
         _draw(labels[z], boundaries[z], *grid, drawn)
+        if walled and (walls := labels[z] == 0).any():
+            walls = walls[above] | walls[below]
+            nearest = labels[z][np.where(down < 0.5, above, below)]
+            nearest = nearest[:, np.where(across < 0.5, left, right)]
+            np.copyto(drawn, nearest, where=walls[:, left] | walls[:, right])
 
     in_threads(draw, np.floor(sections + 0.5).astype(int).clip(0, len(labels) - 1), result)
     return result

@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+from scipy import ndimage
 
 from neuropil.decoding.affinities import Affinities
 from neuropil.hardware import in_threads
@@ -34,6 +35,9 @@ def refine_borders(
     labels, offsets = clusters.astype(np.int32)[supervoxels], np.array(affinities.offsets)
     arrays = supervoxels, labels, affinities.values, offsets, boundaries, refined, doubt
     in_threads(lambda z: _vote(z, *arrays), range(len(labels)))
+    if affinities.padding is not None:  # a border would move over a thin wall
+        near = ndimage.maximum_filter(affinities.padding, 2 * _REACH + 1, axes=(1, 2))
+        refined[near] = supervoxels[near]
     return refined, doubt
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from neuropil.decoding.affinities import Affinities
+from neuropil.decoding.finite import check_finite
 from neuropil.hardware import in_threads
 from neuropil.volumes.geometry import paired_slices
 
@@ -54,6 +55,7 @@ class RegionGraph:
     ) -> "RegionGraph":
         """Build the graph from the two ids and the affinity of voxel pairs, all (z, y, x)."""
         keys, total, histogram = _tally(nodes, a, b, values)
+        check_finite(total, "the affinities")
         edges = np.stack(np.divmod(keys, nodes), axis=1)
         return cls(nodes, edges, histogram.sum(axis=1), total, histogram)
 
@@ -152,5 +154,6 @@ def _tally(
     total, histogram = np.zeros(len(rows)), np.zeros((len(rows), BINS), np.uint32)
     for pair in range(count):
         total[places[pair]] += listed[pair]
-        histogram[places[pair], min(int(listed[pair] * BINS), BINS - 1)] += 1
+        column = int(min(listed[pair] * BINS, BINS - 1)) if listed[pair] > 0 else 0  # also NaN
+        histogram[places[pair], column] += 1
     return np.array(list(rows.keys()), np.int64), total, histogram

@@ -4,6 +4,8 @@ import bioimage_cpp as bic
 import numba
 import numpy as np
 
+from neuropil.decoding.finite import check_finite
+
 _LEVELS = 256
 _OUTSIDE = -1
 
@@ -21,6 +23,7 @@ def threshold_watershed(
     Returns:
         int32 ids from 1, of the map's shape.
     """
+    check_finite(interior, "the map to flood")
     seeds = bic.segmentation.label(interior > seed_threshold, connectivity=1).astype(np.int32)
     labels = np.pad(seeds, 1, constant_values=_OUTSIDE)
     heights = np.pad(interior.astype(np.float32, copy=False), 1)
@@ -76,4 +79,4 @@ def _flood(
 @numba.njit(cache=True, inline="always")
 def _level(height: float) -> int:
     """The buckets are finest for low values, since the ridges of membranes lie there."""
-    return min(int(np.sqrt(max(height, 0)) * _LEVELS), _LEVELS - 1)
+    return int(min(np.sqrt(max(height, 0)) * _LEVELS, _LEVELS - 1))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from neuropil.decoding.agglomeration import MergeTree, agglomerate
+from neuropil.decoding.finite import check_finite
 from neuropil.decoding.region_graph import BINS, RegionGraph, contraction
 from neuropil.volumes.graph import find_root
 
@@ -77,7 +78,7 @@ def quantile_tree(votes: RegionGraph, contacts: RegionGraph, quantile: float) ->
     link is not drowned by a long, idle contact.
     """
     histogram = np.zeros((len(votes.edges), BINS))
-    bins = np.minimum((votes.mean * BINS).astype(np.int64), BINS - 1)
+    bins = (check_finite(votes.mean, "the votes") * BINS).clip(0, BINS - 1).astype(np.int64)
     histogram[np.arange(len(bins)), bins] = votes.contact
     return agglomerate(RegionGraph.union([replace(votes, histogram=histogram), contacts]), quantile)
 

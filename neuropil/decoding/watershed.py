@@ -9,6 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from neuropil.decoding.affinities import Affinities
+from neuropil.decoding.exclusion import split_at_padding
+from neuropil.decoding.finite import check_finite
 from neuropil.decoding.threshold_watershed import threshold_watershed
 from neuropil.hardware import in_threads
 from neuropil.volumes.graph import numbered
@@ -26,12 +28,14 @@ def supervoxels(
 
     It runs in 3D, or section by section if the voxels are anisotropic. `seeded_watershed` explains
     the two thresholds, and with `seeding="threshold"` the quicker `threshold_watershed` takes its
-    place. All padding is one supervoxel, so that it weighs in no contact of others.
+    place. All padding is the last supervoxel, so that it weighs in no contact of others, and no
+    other reaches over it.
     """
     method = seeded_watershed if seeding == "distance" else threshold_watershed
     labels = _flooded(affinities, partial(method, seed_threshold=seed_threshold, faint=faint))
     if affinities.padding is None or not affinities.padding.any():
         return labels
+    labels = split_at_padding(labels, affinities.padding)
     labels[affinities.padding] = labels.max() + np.uint64(1)
     return numbered(labels)[1].astype(np.uint64)
 
@@ -63,7 +67,7 @@ def seeded_watershed(
     Returns:
         uint64 ids from 1, of the map's shape.
     """
-    inside = interior > seed_threshold
+    inside = check_finite(interior, "the map to flood") > seed_threshold
     if inside.all() or not inside.any():
         return np.ones(interior.shape, np.uint64)
     distance = bic.distance.distance_transform(inside)

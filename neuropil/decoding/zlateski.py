@@ -7,6 +7,7 @@ import numba
 import numpy as np
 from pydantic import NonNegativeFloat, NonNegativeInt
 
+from neuropil.decoding.affinities import check_edges
 from neuropil.errors import UserError
 from neuropil.volumes.geometry import paired_slices
 from neuropil.volumes.graph import NEAREST, find_root
@@ -46,11 +47,13 @@ def basins(affinities: np.ndarray, low: float, high: float) -> np.ndarray:
     Returns:
         (z, y, x) ids from 1, with 0 for background.
     """
+    check_edges(affinities, NEAREST)
     shape = affinities.shape[1:]
     steps = np.array([shape[1] * shape[2], shape[2], 1])
     values = np.ascontiguousarray(affinities, np.float32)
     low, high = np.array([low, high], np.float32)  # rounded as the affinities are
-    arrows = _steepest_ascent(values, low, high).ravel()
+    # The edges that lead out of the volume count as -1, and no arrow may follow one.
+    arrows = _steepest_ascent(values, *np.maximum([low, high], np.float32(-0.5))).ravel()
     return _drain(arrows, np.concatenate([-steps, steps])).reshape(shape)
 
 
@@ -59,6 +62,7 @@ def connected_components(affinities: np.ndarray, threshold: float) -> np.ndarray
 
     `affinities` are (3, z, y, x). A voxel with no such edge is background, 0.
     """
+    check_edges(affinities, NEAREST)
     return basins(affinities > threshold, 0, 1).view(np.uint64)
 
 

@@ -126,6 +126,11 @@ class DenseModel(Segmenter):
     def predict(self, block: Block) -> Affinities:
         """Predict the affinities (offset, z, y, x) in the core of the block, for the `offsets`."""
 
+    @property
+    def bytes_per_voxel(self) -> float:
+        """The memory that segmenting takes at its peak, for each voxel of the model."""
+        return 40 + len(self.offsets) * (24 if self.settings.decoder == "mutex" else 5)
+
     def affinities(self, block: Block) -> Affinities:
         """Return what `predict` gives, with no edge into padding. It is cached while tuning."""
         predicted = self.recall(lambda: self.predict(block), block.image, block.core)
@@ -163,7 +168,8 @@ class DenseModel(Segmenter):
         if self.settings.outlines == "nearest":
             return scale.restore(result.labels, box)
         places = centres(box, scale.factors, scale.model_box(box).start)
-        return weighted_outlines(result.labels, result.maps["boundaries"], *places)
+        walled = self.exclusion is not None
+        return weighted_outlines(result.labels, result.maps["boundaries"], *places, walled=walled)
 
     def tune(self, blocks: Sequence[Block], judge: ScoreFn) -> None:
         """Tune the seed threshold for the default decoder, then each decoder's own threshold."""
