@@ -2,8 +2,9 @@
 
 import sys
 
+from neuropil.caches import CacheFinder
 from neuropil.renamed import OldNames
 
 __version__ = "0.1.0"
 
-sys.meta_path.insert(0, OldNames())
+sys.meta_path[:0] = [OldNames(), CacheFinder()]

@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import sys
 import warnings
 
 import torch
@@ -25,7 +26,11 @@ def _has_kernels() -> bool:
 
 
 def _device_files() -> list[str]:
-    return glob.glob("/dev/nvidia[0-9]*")
+    """Windows has no device files, but NVIDIA's driver installs its library. So does WSL."""
+    if sys.platform == "win32":
+        system = glob.escape(os.environ.get("SYSTEMROOT", r"C:\Windows"))
+        return glob.glob(os.path.join(system, "System32", "nvcuda.dll"))
+    return glob.glob("/dev/nvidia[0-9]*") or glob.glob("/usr/lib/wsl/lib/libcuda.so*")
 
 
 def why_unusable() -> str | None:

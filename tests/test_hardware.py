@@ -79,6 +79,18 @@ def test_a_gpu_that_pytorch_does_not_see_is_explained(cuda, variables, cause, mo
     assert cause in what_runs(CPU, torch.float32, "1 rank")
 
 
+def test_on_windows_a_gpu_is_known_by_its_driver(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    monkeypatch.setattr(torch.version, "cuda", None)
+    monkeypatch.setenv("SYSTEMROOT", str(tmp_path))
+    monkeypatch.setattr("sys.platform", "win32")
+    assert gpus.why_unusable() is None
+    (tmp_path / "System32").mkdir()
+    (tmp_path / "System32" / "nvcuda.dll").touch()
+    assert "built without CUDA" in gpus.why_unusable()
+
+
 def test_training_takes_the_device_that_inference_takes_on_apple_silicon(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr("pytorch_lightning.accelerators.MPSAccelerator.is_available", lambda: True)

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from neuropil import caches
 from neuropil.artifacts.checkpoints import load_cues
 from neuropil.datamodules.phantom import generate_tissue
 from neuropil.doctor import families
@@ -78,10 +79,12 @@ def examine(job: Examination, say: Callable[[str], None]) -> bool:
 def _only_warnings() -> Iterator[None]:
     level = (log := logging.getLogger("neuropil")).level
     log.setLevel(logging.WARNING)
+    caches.log.setLevel(level)  # compiling is a long wait
     try:
         yield
     finally:
         log.setLevel(level)
+        caches.log.setLevel(logging.NOTSET)
 
 
 def _passes(name: str, check: Callable[[], str], say: Callable[[str], None]) -> bool:
