@@ -2,19 +2,21 @@
 
 import os
 import re
+import shlex
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
+from hydra.core.default_element import GroupDefault
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from neuropil.conf.own_configs import with_own_experiment
+from neuropil.conf.own_configs import as_text, with_own_experiment
 from neuropil.errors import UserError, install_command, suggest
 
 CONF = Path(__file__).parent
@@ -30,20 +32,50 @@ _OPEN = (
     r"model(\.earlier)*\.architecture\.(network|multiple)\b",
     r"model(\.earlier)*\.recipe\.(loss|optimizer|scheduler)\b",
 )
+_ONE_CHOICE = {
+    "data": "To train on several datasets at once, list their volumes, as in data=custom "
+    "'data.image=[a.h5,b.h5]' 'data.labels=[a.tif,b.tif]', or take data=mixed for SNEMI3D with "
+    "FIB-25. To train once on each, give -m {each}.",
+    "model": "To train each, give -m {each}.",
+    "experiment": "To run each, give -m {each}.",
+    "trainer": "Choose one.",
+    "engine": "Choose one.",
+}
+"""The groups of which Hydra would merge a list into one config, each with what to do instead."""
 
 
 def compose(name: str, overrides: Sequence[str]) -> DictConfig:
     """Compose one of neuropil's configs, also within a program that uses Hydra itself."""
+    with own_hydra(), hydra.initialize_config_module("neuropil.conf", version_base="1.3"):
+        return hydra.compose(name, list(overrides))
+
+
+@contextmanager
+def own_hydra() -> Iterator[None]:
+    """Set a program's own Hydra aside, check each list of choices, and explain any mistake."""
     state = GlobalHydra.instance()
     theirs, state.hydra = state.hydra, None
+    options, GroupDefault.get_options = GroupDefault.get_options, _choices  # type: ignore[method-assign, assignment]
     try:
-        with (
-            explaining_mistakes(),
-            hydra.initialize_config_module("neuropil.conf", version_base="1.3"),
-        ):
-            return hydra.compose(name, list(overrides))
+        with explaining_mistakes():
+            yield
     finally:
         GlobalHydra.instance().hydra = theirs
+        GroupDefault.get_options = options  # type: ignore[method-assign]
+
+
+def _choices(default: GroupDefault) -> list[str]:
+    """Give the names in a list of choices, wherever it was written, or refuse the list."""
+    group, names = default.get_group_path(), cast(list[str], default.value)
+    rivals = set(names)
+    if group == "experiment":  # a user's own may only add to another
+        rivals = {name for name in names if (CONF / group / f"{name}.yaml").exists()}
+    if group in _ONE_CHOICE and len(rivals) > 1:
+        listed = ",".join(names)
+        remedy = _ONE_CHOICE[group].format(each=shlex.quote(f"{group}={listed}"))
+        raise UserError(f"{group} takes one choice, not the list [{listed}]. {remedy}")
+    # Every run has metrics.csv, and after wandb the choice csv would only turn that off.
+    return sorted(names, key=lambda name: name != "csv") if group == "logger" else names
 
 
 def read_group(group: str, name: str) -> dict[str, Any]:
@@ -53,8 +85,8 @@ def read_group(group: str, name: str) -> dict[str, Any]:
 
 def training_overrides(arguments: Sequence[str], sweep: bool = False) -> list[str]:
     """Turn the arguments of `neuropil train` into overrides that Hydra reads as they were meant."""
-    arguments = with_own_experiment(quote_paths(arguments, _PATHS, sweep))
-    # Every run has metrics.csv, and in a list logger=csv would only turn wandb off.
+    arguments = with_own_experiment(quote_paths(arguments, _PATHS, sweep, interpolate=True))
+    # A launcher's job composes its config without `own_hydra`.
     arguments = [re.sub(r"^(logger=\[.+), ?csv\b", r"\1", each) for each in arguments]
     return [f"++{each}" if any(re.match(p, each) for p in _OPEN) else each for each in arguments]
 
@@ -74,6 +106,9 @@ def explaining_mistakes() -> Iterator[None]:
                 f"{name} has several values. For a list, write {name}=[{values}]. "
                 "To train once with each value, add -m."
             )
+            if name in _ONE_CHOICE:
+                remedy = _ONE_CHOICE[name].format(each=shlex.quote(f"{name}={values}"))
+                message = f"{name} takes one choice. {remedy}"
         elif isinstance(error, MissingConfigException) and error.options:
             group, _, name = str(error.missing_cfg_file).partition("/")
             nested = (CONF / group).glob("*/*.yaml")  # which Hydra does not list
@@ -86,19 +121,26 @@ def explaining_mistakes() -> Iterator[None]:
         raise UserError(message) from error
 
 
-def quote_paths(arguments: Sequence[str], paths: Collection[str], sweep: bool = False) -> list[str]:
+def quote_paths(
+    arguments: Sequence[str], paths: Collection[str], sweep: bool = False, interpolate: bool = False
+) -> list[str]:
     """Keep Hydra's grammar from reading anything into the values of the options in `paths`.
 
     The name of something that exists is taken as it is. In a sweep, other commas separate values.
+    Unless `interpolate` is set, `${...}` is resolved only where it stands for a whole path, or for
+    the folder with which one starts.
     """
 
     def quote(value: str) -> str:
-        if _exists(value) or ("${" in os.path.dirname(value) and _exists(os.path.dirname(value))):
-            value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+        if is_literal(value):
+            value = as_text(value)
         elif re.fullmatch(r"\[[^'\"]+\]", value) and all(map(_is_listed, value[1:-1].split(","))):
             return f"[{','.join(quote(each.strip()) for each in value[1:-1].split(','))}]"
-        elif re.fullmatch(r"""null|\[.*\]|'.*'|".*"|.*\$\{.*""", value):
+        elif re.fullmatch(r"""null|\[.*\]|'.*'|".*\"""", value) or (interpolate and "${" in value):
             return value
+        elif "${" in value:
+            start = match[0] if (match := re.match(r"\$\{[^{}]*\}(?=[/:]|$)", value)) else ""
+            value = start + as_text(value.removeprefix(start))
         elif sweep and "," in value:
             return ",".join(map(quote, value.split(",")))
         return QuotedString(value, Quote.single).with_quotes()
@@ -108,6 +150,12 @@ def quote_paths(arguments: Sequence[str], paths: Collection[str], sweep: bool = 
         f"{name}={quote(value)}" if name in paths else name + mark + value
         for name, mark, value in pairs
     ]
+
+
+def is_literal(value: str) -> bool:
+    """Tell whether a value names what exists, or lies in an existing folder that has `${` in it."""
+    folders = [str(folder) for folder in Path(value).parents if "${" in folder.name]
+    return _exists(value) or any(map(_exists, folders))
 
 
 def _is_listed(item: str) -> bool:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, cast
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -16,10 +17,20 @@ from neuropil.errors import UserError
 
 _OWN = "own_file"
 _EMPTY: tuple[dict, ...] = ({}, {"defaults": None}, {"defaults": []}, {"defaults": ["_self_"]})
+_NEEDS_TRUST = (
+    r"\._target_=|://|^\.(hydra|defaults)\b|\.encoder_weights=|^\.logger\.entity="
+    r"|^\.trainer\.(default_root_dir|model_registry|profiler)="
+)
+
+
+def as_text(value: str) -> str:
+    """Escape a string, so that OmegaConf interpolates nothing in it."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
 
 
 def with_own_experiment(arguments: Sequence[str]) -> list[str]:
     """Lets `experiment=` name a file, or several for a sweep."""
+    trusted = any(each.lower() == "trust=true" for each in arguments)
 
     def register(argument: str) -> str:
         option, _, name = argument.partition("=")
@@ -28,7 +39,11 @@ def with_own_experiment(arguments: Sequence[str]) -> list[str]:
         files = [name] if os.path.exists(name) else re.split(r"(?i)(?<=ml),", name)
         stored = {f"{_OWN}_{number}": Path(file) for number, file in enumerate(files)}
         for alias, path in stored.items():
-            ConfigStore.instance().store(alias, _read(path), "experiment", "_global_")
+            config = _read(path)
+            saved = (path.parent / "checkpoints" / f"{kind}.ckpt" for kind in ("best", "last"))
+            if path.name == "config.yaml" and any(map(os.path.lexists, saved)):
+                config = _of_a_run(config, path, trusted)
+            ConfigStore.instance().store(alias, config, "experiment", "_global_")
         return f"experiment={','.join(stored)}"
 
     return list(map(register, arguments))
@@ -46,7 +61,13 @@ def _read(path: Path) -> DictConfig:
             raise ValueError("it holds a list, not options")
         if config and not any(isinstance(event, yaml.MappingStartEvent) for event in events):
             raise ValueError("it holds plain text, not options. Write each as name: value")
-    except (yaml.YAMLError, ValueError, AssertionError, OmegaConfBaseException) as error:
+    except (
+        yaml.YAMLError,
+        ValueError,
+        AssertionError,
+        RecursionError,
+        OmegaConfBaseException,
+    ) as error:
         raise UserError(f"Cannot read {path}: {' '.join(str(error).split())}.") from error
     if OmegaConf.to_container(config) in _EMPTY:
         raise UserError(
@@ -54,6 +75,32 @@ def _read(path: Path) -> DictConfig:
             "saved. neuropil inspect image=... labels=... config=... writes such a file."
         )
     return config
+
+
+def _of_a_run(config: DictConfig, path: Path, trusted: bool) -> DictConfig:
+    """Take the config that a run has stored as data, since the run may be a stranger's.
+
+    Its text stays text, and its `run_dir` is the folder that it lies in.
+    """
+
+    def checked(value: Any, name: str) -> Any:
+        if isinstance(value, dict):
+            return {key: checked(each, f"{name}.{key}") for key, each in value.items()}
+        if isinstance(value, list):
+            return [checked(each, name) for each in value]
+        is_own = re.fullmatch(
+            r"\.(data|model(\.earlier)*)\._target_=neuropil\..*", f"{name}={value}"
+        )
+        if value and not (trusted or is_own) and re.search(_NEEDS_TRUST, f"{name}={value}"):
+            raise UserError(
+                f"{path} sets {name[1:]}={value!r}, with which a run can run code or reach other "
+                "places. If you trust that run, add trust=true."
+            )
+        return as_text(value) if isinstance(value, str) else value
+
+    stored = cast(dict[str, Any], OmegaConf.to_container(config))
+    own = {"run_dir": str(path.parent), "overwrite": False, "trust": False}
+    return OmegaConf.create(checked(stored | own, ""))
 
 
 @contextmanager

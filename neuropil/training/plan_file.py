@@ -7,6 +7,7 @@ from typing import Any
 import psutil
 import yaml
 
+from neuropil.conf.own_configs import as_text
 from neuropil.datamodules.preprocessing import Preprocessing
 from neuropil.datamodules.stacks import Stack
 from neuropil.options import plain
@@ -59,7 +60,7 @@ def experiment_text(experiment: Mapping[str, Any], summary: list[str]) -> str:
         return dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=flat)
 
     Dumper.add_representer(list, sequence)
-    Dumper.add_representer(str, lambda d, text: d.represent_str(text.replace("${", "\\${")))
+    Dumper.add_representer(str, lambda d, text: d.represent_str(as_text(text)))
     head = ["@package _global_", "Edit this, then run: neuropil train experiment=THIS_FILE", ""]
     comments = [" ".join(["#", *line.split()]) + "\n" for line in [*head, *summary]]
     body = yaml.dump(dict(experiment), None, Dumper, sort_keys=False, allow_unicode=True, width=999)
