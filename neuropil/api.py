@@ -14,12 +14,14 @@ from neuropil.artifacts.checkpoints import load_model
 from neuropil.errors import UserError
 from neuropil.hardware import choose_device
 from neuropil.inference.adapting import adapt_greys, adapt_padding, adapt_scale
+from neuropil.inference.blockwise.engine import bytes_to_segment
 from neuropil.inference.result_check import ResultCheck
 from neuropil.metrics import Conventions
 from neuropil.metrics.scorer import Scorer
 from neuropil.models.segmenter import Segmenter
 from neuropil.options import parse
 from neuropil.volumes import Volume, VoxelSize, open_volume
+from neuropil.volumes.limits import check_memory
 from neuropil.volumes.padding import PaddingValue
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
@@ -34,13 +36,15 @@ def train(*overrides: str | Sequence[str], **options: Any) -> dict[str, Any]:
     """Run `neuropil train`, and return what its scores.json holds.
 
     Args:
-        overrides: arguments as on the command line, such as "trainer.max_steps=100".
+        overrides: arguments as on the command line, such as "trainer.max_steps=100", and its flags,
+            such as "--config-dir", "conf".
         options: the same as keywords. A name chooses from a group, as in `model="vd2d"`, and a dict
             sets options, as in `trainer={"max_steps": 100}`. A part may be given as a class or a
             `functools.partial` of one.
 
     Returns:
-        The scores, and under `checkpoint` the path of the best one, which `load` takes.
+        The scores, and under `checkpoint` the path of the best one, which `load` takes. A sweep
+        gives those of its best run, and a flag that only prints gives nothing.
     """
     from neuropil.training.from_python import train_with  # only training needs all that
 
@@ -90,6 +94,11 @@ def segment(
     if exclude is not None:
         model.exclusion = _volume(exclude)
     adapt_scale(model, volume.name, volume.voxel_size, volume)
+    check_memory(
+        f"Segmenting {volume.name} in one piece",
+        needed=bytes_to_segment(model, volume.box),
+        remedy="Crop it, or run neuropil infer with an output in .zarr, which works in blocks.",
+    )
     adapt_padding(model, volume, volume.box, padding)
     adapt_greys(model, volume, mean, std)
     warn_of_flaws(volume)

@@ -74,6 +74,11 @@ class StackDataModule(LightningDataModule, ABC):
         return []
 
     @property
+    def generated(self) -> bool:
+        """Whether the stacks follow from the options alone, so that no file can change them."""
+        return False
+
+    @property
     def _voxels(self) -> int:
         """The number of voxels, at the model's scale, that fit in `memory_gb`."""
         return int(self.memory_gb * 1e9 / _VOXEL_BYTES)

@@ -57,8 +57,9 @@ class Custom(StackDataModule):
 
     def _split(self) -> Splits:
         stacks = self._stacks("")
-        test = self._stacks("test_") if self.test_image or self.test_labels else []
-        if self.validation_image or self.validation_labels:
+        tests = self.test_image or self.test_labels or self.test_mask
+        test = self._stacks("test_") if tests else []
+        if self.validation_image or self.validation_labels or self.validation_mask:
             given = stacks, self._stacks("validation_"), test
             return Splits(*(list(map(self._in_context, each)) for each in given))
         if not 0 < self.validation_share < 1:
@@ -79,7 +80,9 @@ class Custom(StackDataModule):
 
         images, labels = sources("image"), sources("labels")
         masks = sources("mask") or [None] * len(images)
-        if prefix and labels and not images:
+        if prefix and not (images or labels):
+            raise UserError(f"data.{prefix}mask needs data.{prefix}image and data.{prefix}labels.")
+        if prefix and not images:
             raise UserError(
                 f"data.{prefix}labels needs data.{prefix}image. Add it, even if it is the same "
                 "volume as data.image."

@@ -83,6 +83,10 @@ class Mixed(PublicDataModule):
             real["fibsem"] = fibsem.open_splits()
         return real
 
+    @property
+    def generated(self) -> bool:
+        return not self._real
+
     def open_splits(self) -> Splits:
         if not any(vars(self.shares).values()):
             raise UserError("Every one of data.shares is 0. Raise one.")

@@ -1,21 +1,27 @@
 """A user's image and labels as a stack, cut to what is labelled."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from neuropil.datamodules.label_check import misfit_message
+from neuropil.datamodules.label_size import check_label_size
 from neuropil.datamodules.stacks import Stack
 from neuropil.errors import UserError
+from neuropil.progress import progress
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume
 from neuropil.volumes.derived import computed
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.label_fit import find_misfit
 from neuropil.volumes.placing import overlapping, place_of, with_place_of
 from neuropil.volumes.truth import known_voxels, open_labels
 
 log = logging.getLogger(__name__)
+
+_SEARCHED = 10**9  # voxels. Trying each orientation of larger labels may take minutes
 
 
 def open_stack(
@@ -25,11 +31,13 @@ def open_stack(
     voxel_size: VoxelSize | None = None,
     fallback: VoxelSize | None = None,
     warn: Callable[[str], None] = log.warning,
+    region: Box | None = None,
 ) -> Stack:
     """Open an image, its labels and any mask, cropped to the labelled part of their overlap.
 
     It calls `warn` if the labels miss the membranes. Without `voxel_size` (z, y, x in nanometres),
-    the stack has the one that the files state, or else the `fallback`.
+    the stack has the one that the files state, or else the `fallback`. Given a `region` of the
+    image, it searches only that for labels.
     """
     image = open_volume(image_source)
     labels = open_labels(labels_source, image)
@@ -47,7 +55,18 @@ def open_stack(
         others = "the image and the mask" if mask else image.name
         warn(f"Only {covered.shape} of the {labels.shape} voxels of {labels.name} lie in {others}.")
     known = known_voxels(covered, mask)
-    stack = _trimmed(Stack(under, covered, voxel_size, known), known, mask_source)
+    stack = Stack(under, covered, voxel_size, known)
+    if region:
+        labelled = Box.of(under.shape, under.origin)
+        if 0 in (region & labelled).shape:
+            raise UserError(f"The region holds no label. They lie in {labelled}.")
+        stack = stack.crop((region & labelled).relative_to(labelled))
+    check_label_size(labels.name, stack.labels.shape)
+    stack = _trimmed(stack, mask_source, " in the region" if region else "")
+    if region and math.prod(labels.shape) > _SEARCHED:
+        if find_misfit(stack.image, stack.labels, stack.mask, (0, 0, 0), voxel_size):
+            warn(f"In the region, the labels of {labels.name} miss the membranes of {image.name}.")
+        return stack
     counted = known if covered.shape == labels.shape else known_voxels(labels)
     if message := misfit_message(image, labels, counted, place_of(labels, image), voxel_size):
         warn(message)
@@ -63,14 +82,16 @@ def _refuse_transposed(image: Volume, labels: Volume, voxel_size: VoxelSize) -> 
         raise UserError(message)
 
 
-def _trimmed(stack: Stack, known: Volume, mask: str | None) -> Stack:
+def _trimmed(stack: Stack, mask: str | None, where: str) -> Stack:
     """Crop a stack to its labels, so that both sides of a validation split have some.
 
     Unless a mask says otherwise, a section without any object counts as not labelled.
     """
+    known = stack.mask
+    assert known
     counts = [np.zeros(length, np.int64) for length in known.shape]
     known_in = np.zeros(known.shape[0], np.int64)
-    for box in known.box.blocks((16, 1024, 1024)):
+    for box in progress(list(known.box.blocks((16, 1024, 1024))), f"Reading {stack.labels.name}"):
         part = known.read(box)
         known_in[box.slices[0]] += part.sum(axis=(1, 2))
         part = part if mask else stack.labels.read_ids(box) != 0
@@ -78,7 +99,7 @@ def _trimmed(stack: Stack, known: Volume, mask: str | None) -> Stack:
             along[span] += part.sum(axis=others)
     if not counts[0].any():
         remedy = "Make it 1 where labels are complete." if mask else "It has no labelled object."
-        raise UserError(f"{mask or stack.labels.name} is 0 everywhere. {remedy}")
+        raise UserError(f"{mask or stack.labels.name} is 0 everywhere{where}. {remedy}")
     used, labelled = list(map(np.flatnonzero, counts)), counts[0] > 0
     region = Box(as_shape(u[0] for u in used), as_shape(u[-1] + 1 for u in used))
     share = counts[0].sum() / np.minimum(known_in[labelled], np.prod(region.shape[1:])).sum()

@@ -4,7 +4,6 @@ import logging
 import math
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Timer
 
-from neuropil.artifacts.checkpoints import as_plain_data, describe, save_model
+from neuropil.artifacts.checkpoints import as_plain_data, check_storable, describe, save_model
 from neuropil.artifacts.run_folder import RunFolder
 from neuropil.datamodules.stacks import Stack
 from neuropil.errors import UserError
@@ -25,7 +24,6 @@ from neuropil.progress import progress
 from neuropil.training.loggers import log_picture, takes_pictures
 from neuropil.training.ranks import wait_for_all
 from neuropil.volumes import Volume
-from neuropil.volumes.atomic import atomic
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +32,11 @@ def record(trainer: Trainer, group: str, values: Mapping[str, float], step: int)
     """Log each value as `group/name` in every logger."""
     for logger in trainer.loggers:
         logger.log_metrics({f"{group}/{k}": v for k, v in values.items()}, step)
+
+
+def _check_weights(model: Any) -> None:
+    """Refuse weights that are not finite. It waits for the device, so no mere step calls it."""
+    check_storable({"neuropil": describe(model, {}), "state_dict": model.state_dict()})
 
 
 class Progress(Callback):
@@ -154,6 +157,11 @@ class Validation(StackScores):
         """Give the run's own stacks, which carry the skeletons that its criterion may need."""
         return self.stacks
 
+    def on_validation_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
+        """Start a new count, unless training has diverged."""
+        super().on_validation_epoch_start(trainer, model)
+        _check_weights(model)
+
     def segment(self, trainer: Trainer, model: Segmenter, number: int) -> Volume:
         memory = self.memories.setdefault(trainer.global_step, {}) if trainer.should_stop else {}
         with model.remembering(memory):
@@ -203,10 +211,13 @@ class LastCheckpoint(Callback):
     def __init__(self, path: Path, config: Mapping[str, Any], every: int) -> None:
         self.path, self.config, self.every = path, config, every
         self.saved_step = -1
+        self.inputs: dict[str, str] = {}
+        """The digests of the run's inputs."""
 
     def on_save_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
-        """Add the model's description and the run's config."""
-        checkpoint["neuropil"] = describe(model, self.config)
+        """Add the model's description, the run's config and the digests of its inputs."""
+        _check_weights(model)  # with weight averaging, these are not the `state_dict`
+        checkpoint |= {"neuropil": describe(model, self.config), "inputs": self.inputs}
         checkpoint.update(as_plain_data(checkpoint))
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
@@ -228,6 +239,4 @@ class LastCheckpoint(Callback):
 
     def _save(self, trainer: Trainer) -> None:
         self.saved_step = trainer.global_step
-        # All ranks must take part, but only the first writes.
-        with atomic(self.path) if trainer.is_global_zero else nullcontext(self.path) as draft:
-            trainer.save_checkpoint(draft, weights_only=False)
+        trainer.save_checkpoint(self.path, weights_only=False)  # through `fitting.py`

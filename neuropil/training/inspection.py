@@ -1,7 +1,9 @@
 """What a volume is, and what is amiss with it."""
 
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,11 @@ from neuropil.hardware import counted
 from neuropil.metrics.overlaps import count_overlaps, sum_equal_rows
 from neuropil.training.planning import plan_run
 from neuropil.volumes import Volume, VoxelSize, open_volume
-from neuropil.volumes.atomic import atomic, new_file, write_text
+from neuropil.volumes.atomic import new_file
+from neuropil.volumes.outputs import replacing, reserving
 from neuropil.volumes.padding import padding_of
 from neuropil.volumes.survey import image_flaws, windows
+from neuropil.weights import find_checkpoint
 
 _SECTIONS = 1000  # that are looked at, of a deeper volume
 _TINY = 10  # voxels
@@ -47,7 +51,13 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
     config = new_file(job.config, job.overwrite or not job.labels, ".yaml", ".yml")
     if not job.labels and (job.mask or job.init):
         raise UserError("mask= and init= are for planning a run. Add labels=...")
+    inputs: dict[str, Any] = {"image": job.image, "labels": job.labels, "mask": job.mask}
+    inputs["init"] = job.init and find_checkpoint(job.init)
+    with reserving({"picture": picture, "config": config if job.labels else None}, inputs):
+        return _inspect(job, model, picture, config)
 
+
+def _inspect(job: Inspection, model: Mapping[str, Any], picture: Path, config: Path) -> str:
     image, stack, flaws = open_volume(job.image), None, list[str]()
     if job.labels:
         stack = open_stack(job.image, job.labels, job.mask, job.voxel_size, warn=flaws.append)
@@ -77,9 +87,10 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
             flaws += [f"{tiny} objects have under {_TINY} voxels. They may be slips of the brush."]
         sources = {"image": job.image, "labels": job.labels, "mask": job.mask}
         plan = plan_run(stack, sources, model, job.init, job.minutes, job.trust)
-        write_text(config, plan.text)
+        with replacing(config, job.overwrite) as draft:
+            draft.write_text(plan.text, encoding="utf-8")
         planned = {"plan": plan.summary, "validation": plan.caveats}
-    with atomic(picture) as draft:
+    with replacing(picture, job.overwrite) as draft:
         shown, labels = (stack.image, stack.labels) if stack else (image, None)
         plot_overview(shown, labels, voxel_size or VoxelSize(1, 1, 1), greys, sizes).savefig(
             draft, dpi=110
@@ -87,7 +98,8 @@ def inspect(job: Inspection, model: Mapping[str, Any]) -> str:
 
     facts |= {"defects": f"\n{'':14}".join(flaws) or "none found", "picture": str(picture)}
     facts |= {name: f"\n{'':14}".join(lines) for name, lines in planned.items() if lines}
-    facts |= {"next": f"edit {config}, then: neuropil train experiment={config}"} if stack else {}
+    if stack:
+        facts["next"] = f"edit {config}, then: neuropil train experiment={shlex.quote(str(config))}"
     return "\n".join(f"{name:14}{text}" for name, text in facts.items())
 
 

@@ -4,6 +4,8 @@ import csv
 import io
 import logging
 import os
+import re
+import shlex
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ from neuropil.artifacts.run_folder import RunFolder, read_metrics
 from neuropil.errors import UserError, install_command
 from neuropil.options import parse, plain
 from neuropil.parts import build_part
-from neuropil.volumes.atomic import write_text
+from neuropil.volumes.atomic import write_text, writing
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +55,7 @@ class MetricsFile(Logger):
         row = {"step": step or 0, **{name: float(value) for name, value in metrics.items()}}
         self.rows.append(row)
         if row.keys() <= set(self.columns):
-            with self.path.open("a", newline="", encoding="utf-8") as file:
+            with writing(self.path), self.path.open("a", newline="", encoding="utf-8") as file:
                 csv.DictWriter(file, self.columns, lineterminator="\n").writerow(row)
             return
         self.columns = list(dict.fromkeys(name for row in self.rows for name in row))
@@ -101,6 +103,12 @@ def build_loggers(parts: Mapping[str, Any], folder: RunFolder) -> list[Logger]:
         raise
 
 
+def log_folders(settings: WandbSettings, parts: Mapping[str, Any]) -> list[str]:
+    """Name the subfolders of a run into which wandb and the other loggers write."""
+    names = [str(part.get("name") or "lightning_logs") for part in parts.values()]
+    return names if settings.mode == "disabled" else [*names, "wandb", ".wandb"]
+
+
 def takes_pictures(logger: Logger) -> bool:
     """Tell whether `log_picture` works with this logger."""
     return isinstance(logger, WandbLogger | TensorBoardLogger)
@@ -143,16 +151,13 @@ def start_wandb(
         return None
     import wandb  # takes a second, which runs without it should not pay
 
-    if not folder.wandb_id.exists():
-        agent = os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")
-        write_text(folder.wandb_id, agent or uuid.uuid4().hex[:12])
-
+    run_id = _wandb_id(folder)
     timeouts = {k: v for k, v in _TIMEOUTS.items() if f"WANDB_{k.upper()}" not in os.environ}
 
     def start(mode: Any) -> Any:
         return wandb.init(
             mode=mode,
-            id=folder.wandb_id.read_text().strip(),
+            id=run_id,
             resume="allow" if mode == "online" else None,
             dir=folder.path,
             config=dict(config),
@@ -170,11 +175,25 @@ def start_wandb(
         log.warning("wandb could not go online (%s), so it logs offline.", error)
         run = start("offline")
     if run.offline:
-        log.info("wandb logs offline. To upload: wandb sync %s", Path(run.dir).parent)
+        log.info(
+            "wandb logs offline. To upload: wandb sync %s", shlex.quote(str(Path(run.dir).parent))
+        )
     else:
         log.info("wandb logs to %s", run.url)
     run.define_metric("*", step_metric="trainer/global_step")
     return WandbLogger(experiment=run)
+
+
+def _wandb_id(folder: RunFolder) -> str:
+    """Give the id of the folder's wandb run, or make one. wandb puts it into paths and URLs."""
+    if folder.wandb_id.exists():
+        with folder.wandb_id.open(encoding="utf-8", errors="replace") as file:
+            if re.fullmatch(r"\w[\w.-]{0,127}", stored := file.read(200).strip()):
+                return stored
+        log.warning("%s holds no id, so wandb begins a new run.", folder.wandb_id)
+    agent = os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")
+    write_text(folder.wandb_id, new := agent or uuid.uuid4().hex[:12])
+    return new
 
 
 def for_earlier_stage(logger: WandbLogger) -> WandbLogger:

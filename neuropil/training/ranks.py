@@ -3,11 +3,13 @@
 import atexit
 import logging
 import os
+import shlex
 import signal
 import socket
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from datetime import timedelta
 from functools import cache
@@ -27,6 +29,7 @@ from neuropil.training.slurm import LOOPBACK, SlurmStep
 T = TypeVar("T")
 _PATIENCE = timedelta(days=1)  # the others wait while the first rank validates or tunes
 _GPU_PATIENCE = timedelta(minutes=30)  # so those waits are on gloo, and not on NCCL
+_GRACE = 10  # seconds in which a rank may clear up
 _SUPERVISED = "NEUROPIL_SUPERVISED"  # set where one parent has all ranks, and stops them itself
 
 
@@ -51,19 +54,33 @@ def start(train: Callable[[Any], object], config: Mapping[str, Any], trainer: Tr
     threads = max(1, min(torch.get_num_threads(), usable_cores()) // trainer.num_devices)
     with tempfile.TemporaryDirectory() as folder:
         arguments = train, config, Path(folder), trainer.num_nodes == 1, threads
+        started = multiprocessing.start_processes(_rank, arguments, trainer.num_devices, join=False)
         try:
-            multiprocessing.start_processes(_rank, arguments, trainer.num_devices)
+            while not started.join():
+                pass
         except multiprocessing.ProcessExitedException as error:
-            if error.exit_code == 128 + signal.SIGTERM:
+            if error.exit_code in (128 + signal.SIGINT, 128 + signal.SIGTERM):
                 raise SystemExit(error.exit_code) from None
             raise UserError(
                 f"A rank ended: {error}. To carry on, repeat the command with "
-                f"run_dir={config['run_dir']} and without overwrite=true."
+                f"run_dir={shlex.quote(config['run_dir'])} and without overwrite=true."
             ) from error
         except multiprocessing.ProcessRaisedException as error:
             if (mistake := Path(folder) / "mistake").exists():
                 raise UserError(mistake.read_text("utf-8")) from error
             raise
+        finally:
+            _stop(started.processes)
+
+
+def _stop(processes: Sequence[Any]) -> None:
+    """End the ranks that still run, as they do after a signal that only their parent got."""
+    for process in processes:
+        process.terminate()
+    deadline = time.monotonic() + _GRACE
+    for process in processes:
+        process.join(max(0, deadline - time.monotonic()))
+        process.kill()
 
 
 def _rank(
@@ -78,8 +95,11 @@ def _rank(
     keep_freed_memory()
     logging.getLogger("neuropil").setLevel(logging.INFO)
     logging.getLogger("neuropil").addHandler(logging.StreamHandler())
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # to clear up first
     try:
         train(config)
+    except KeyboardInterrupt:  # PyTorch would exit with 0
+        sys.exit(128 + signal.SIGINT)
     except UserError as error:
         with suppress(FileExistsError), (folder / "mistake").open("x", encoding="utf-8") as file:
             file.write(str(error))  # the first is the cause of any others

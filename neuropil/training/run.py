@@ -1,30 +1,35 @@
 """A training run, from its config to its report."""
 
+import errno
 import logging
+import shlex
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from pytorch_lightning.loggers import WandbLogger
 
 from neuropil.artifacts.building import build
-from neuropil.artifacts.checkpoints import read_checkpoint
 from neuropil.artifacts.former_defaults import as_started, data_as_started
 from neuropil.artifacts.run_folder import RunFolder
 from neuropil.datamodules.base import StackDataModule
+from neuropil.errors import UserError
 from neuropil.evaluation.score_files import read_scores
 from neuropil.hardware import explaining_full_memory, without_tf32
 from neuropil.networks.compiling import explaining_failed_compiling
 from neuropil.options import parse
 from neuropil.training import ranks
+from neuropil.training.inputs import check_unchanged, inputs_of
 from neuropil.training.loggers import start_wandb
 from neuropil.training.options import Training
 from neuropil.training.quiet import quiet_libraries
 from neuropil.training.requeueing import mark_run, own_run, requeueing_on_signal
 from neuropil.training.stage import Stage, splits_for
 from neuropil.training.trainer import build_trainer, describe_trainer
+from neuropil.volumes.atomic import write_error
+from neuropil.volumes.volume import reading
 
 log = logging.getLogger(__name__)
 
@@ -34,14 +39,25 @@ _LESS_MEMORY = (
 )
 
 
-def train(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Train, tune and score as a resolved config says. Returns what scores.json holds."""
-    parse(Training, config)
+def train(config: Mapping[str, Any], *, in_sweep: bool = False) -> dict[str, Any]:
+    """Train, tune and score as a resolved config says. Returns what scores.json holds.
+
+    A run `in_sweep` that is finished already is not refused, so that the sweep can be repeated.
+    """
+    job = parse(Training, config)
     if own := own_run(config):
         config = {**config, "run_dir": str(own), "overwrite": False}
-        if (scores := RunFolder(own).scores).exists():
+        if RunFolder(own).scores.exists():
             log.info("%s was finished before this job was requeued", own)
-            return read_scores(scores)
+            return _stored_scores(RunFolder(own), job)
+    elif in_sweep and not job.overwrite:
+        (folder := RunFolder(Path(job.run_dir).expanduser())).check()
+        if folder.has_finished(config):
+            data = build(config["data"], StackDataModule, "data")
+            check_unchanged(folder, inputs_of(job, data, splits_for(job, data)))
+            log.info("%s is finished already", folder.path)
+            return _stored_scores(folder, job)
+        config = {**config, "resume": job.resume and folder.last.exists()}
     with (
         quiet_libraries(),
         requeueing_on_signal(),
@@ -52,9 +68,16 @@ def train(config: Mapping[str, Any]) -> dict[str, Any]:
         return _train(config)
 
 
+def _stored_scores(folder: RunFolder, job: Training) -> dict[str, Any]:
+    folder.check()
+    with reading(str(folder.scores)):
+        scores = read_scores(folder.scores)
+        return scores | {job.criterion: float(scores[job.criterion])}
+
+
 def _train(given: Mapping[str, Any]) -> dict[str, Any]:
     job, config, began = parse(Training, given), given, time.monotonic()
-    folder = RunFolder(Path(job.run_dir).expanduser())
+    (folder := RunFolder(Path(job.run_dir).expanduser())).check()
     if not job.overwrite:
         config = _as_started(config, folder)
     data = build(config["data"], StackDataModule, "data")
@@ -64,7 +87,8 @@ def _train(given: Mapping[str, Any]) -> dict[str, Any]:
         return read_scores(folder.scores) if layout.is_global_zero else {}
     if layout.is_global_zero:
         log.info("%s", describe_trainer(layout))
-    with ranks.joined(layout):
+        _warn_of_idle_options(job)
+    with ranks.joined(layout), _working_in(folder) if layout.is_global_zero else nullcontext():
         run_dir = ranks.from_first(job.run_dir)  # it may hold the time
         stage = Stage({**config, "run_dir": run_dir}, data, began)
         ranks.wait_for_all()  # until each has seen the folder as it was
@@ -83,11 +107,37 @@ def _train(given: Mapping[str, Any]) -> dict[str, Any]:
     return scores
 
 
+def _warn_of_idle_options(job: Training) -> None:
+    """These are not refused, since a sweep may give them to runs of several kinds."""
+    if job.earlier_steps and not job.model.get("earlier"):
+        log.warning("This model has no earlier stage, so earlier_steps has no effect.")
+    if job.reserved_minutes and not job.minutes:
+        log.warning("Without minutes=, reserved_minutes has no effect.")
+
+
+@contextmanager
+def _working_in(folder: RunFolder) -> Iterator[None]:
+    """Keep other trainings out of the folder. If this one is stopped, say how to go on."""
+    advice = "To resume, repeat the command with run_dir=%s and without overwrite=true."
+    with folder.reserved():
+        try:
+            yield
+        except BaseException as error:
+            cause = error.__cause__ if isinstance(error, UserError) else error
+            is_full = getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            saved = folder.last.exists() or RunFolder(folder.earlier).last.exists()
+            if saved and (is_full or not isinstance(error, Exception)):
+                log.warning(advice, shlex.quote(str(folder.path)))
+            if is_full and isinstance(error, OSError):  # as from wandb, or another logger
+                raise write_error(folder.path, error) from error
+            raise
+
+
 def _as_started(config: Mapping[str, Any], folder: RunFolder) -> Mapping[str, Any]:
     """Give the config with the defaults of the release that began the folder's run, if any did."""
     model, earlier = config["model"], RunFolder(folder.earlier)
     if folder.last.exists():
-        stored = read_checkpoint(folder.last)["neuropil"]
+        stored = folder.read_last()["neuropil"]
         data = data_as_started(config["data"], stored["config"].get("data", {}))
         config = {**config, "model": as_started(model, stored["model"]), "data": data}
         if config.get("tune", "auto") == "auto" and stored["config"].get("tune", True) is True:

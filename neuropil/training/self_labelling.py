@@ -21,6 +21,7 @@ from neuropil.decoding.link_probabilities import link_probabilities
 from neuropil.metrics.profiles import profile_scores, profiles_of
 from neuropil.models.dense import DenseModel
 from neuropil.models.segmenter import Block
+from neuropil.networks.copying import deep_copy
 from neuropil.volumes import Box, Volume
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ class SelfLabelling(Callback):
         seed: int,
         progress: Callable[[Trainer], float],
     ) -> None:
-        self.teacher = _without_views(copy.deepcopy(model)) if pretrained else None
+        self.teacher = _without_views(deep_copy(model)) if pretrained else None
         self.data, self.seed, self.progress, self.rounds_done = data, seed, progress, 0
         self.retry_at = 0.0
 

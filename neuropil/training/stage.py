@@ -1,7 +1,6 @@
 """The training of one model, which may first need that of its earlier stage."""
 
 import logging
-import signal
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,14 +8,20 @@ from pathlib import Path
 from typing import Any, cast
 
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback
 from pytorch_lightning.loggers import WandbLogger
-from pytorch_lightning.utilities.exceptions import SIGTERMException
+from pytorch_lightning.plugins.environments import SLURMEnvironment
 
 from neuropil.artifacts.building import build_model
-from neuropil.artifacts.checkpoints import classes_in, load_model, read_checkpoint, save_model
+from neuropil.artifacts.checkpoints import (
+    classes_in,
+    load_model,
+    read_checkpoint,
+    save_model,
+    write_checkpoint,
+)
 from neuropil.artifacts.fine_tuning import build_on, start_from
-from neuropil.artifacts.run_folder import RunFolder
+from neuropil.artifacts.run_folder import RunFolder, first_change, leaves
 from neuropil.datamodules.base import StackDataModule
 from neuropil.datamodules.stacks import Splits
 from neuropil.errors import UserError
@@ -32,7 +37,16 @@ from neuropil.training import ranks
 from neuropil.training.budget import Deadline
 from neuropil.training.callbacks import LastCheckpoint, StepSeed, Validation, record
 from neuropil.training.finishing import Finishing, finish
-from neuropil.training.loggers import MetricsFile, build_loggers, for_earlier_stage, split_loggers
+from neuropil.training.fitting import fit
+from neuropil.training.inputs import check_unchanged, inputs_of
+from neuropil.training.loggers import (
+    MetricsFile,
+    build_loggers,
+    for_earlier_stage,
+    log_folders,
+    split_loggers,
+)
+from neuropil.training.memory import check_training_fits
 from neuropil.training.options import Training
 from neuropil.training.self_labelling import SelfLabelling
 from neuropil.training.slurm import in_slurm_job
@@ -55,30 +69,32 @@ class Stage:
         self.folder = folder = RunFolder(Path(job.run_dir).expanduser())
         self.resuming = folder.should_resume(config, job.resume, job.overwrite)
         self.is_done = self.resuming and folder.scores.exists()
-        self.step = read_checkpoint(folder.last)["global_step"] if self.resuming else 0
+        self.step = folder.read_last()["global_step"] if self.resuming else 0
         self.splits = splits_for(job, data)
         self.trust = job.trust or list(targets_in(job.model))
         self.model = self._model()
         self.trains = self.model.learns and job.fine_tune != "earlier"
         self.deadline = Deadline(self._end_of_steps())
         self.validation = Validation(self.splits.validation, job.criterion, folder, config)
+        self.last = LastCheckpoint(folder.last, config, job.checkpoint_every)
         callbacks = [
             self.deadline,
             *self._self_labelling(),
             StepSeed(job.seed),
             self.validation,
             *build_callbacks(job.callbacks or {}, folder.path),
-            LastCheckpoint(folder.last, config, job.checkpoint_every),
+            self.last,
         ]
         self.trainer = build_trainer(
             {"default_root_dir": str(folder.path)} | job.trainer, callbacks
         )
         left = sorted(Path(self.trainer.default_root_dir).glob("hpc_ckpt_*.ckpt"))
-        if left and in_slurm_job() and not self.resuming:
+        if left and (in_slurm_job() or SLURMEnvironment.detect()) and not self.resuming:
             raise UserError(f"Lightning would start this new run from {left[-1]}. Move it away.")
         self.wandb, others = split_loggers(
             job.logger if isinstance(job.logger, dict) else plain(job.logger)
         )
+        folder.check([*log_folders(self.wandb, others), *(job.callbacks or ())])
         self.loggers = [*self.trainer.loggers, *build_loggers(others, folder)]
         if self.trains and isinstance(self.model.recipe, Recipe):
             # A mistake in these parts should show before long work starts.
@@ -88,9 +104,19 @@ class Stage:
             )
         if self.trainer.precision == "32-true":
             self.model.precision = 32
+        check_training_fits(self.model, data, self.splits, self.trains)
         self._serve()
+        self._record_inputs()
         given = self.resuming or (job.init and job.fine_tune == "last") or job.earlier
         self.earlier = self._earlier_stage() if self.model.earlier and not given else None
+
+    def _record_inputs(self) -> None:
+        """Have last.ckpt record the inputs' digests. Only the first rank reads or writes those."""
+        if self.trainer.is_global_zero:
+            inputs = inputs_of(self.job, self.data, self.splits)
+            if self.resuming:
+                check_unchanged(self.folder, inputs)
+            self.last.inputs = {role: each.digest for role, each in inputs.items()}
 
     def _model(self) -> Segmenter:
         job, preprocessing = self.job, self.data.preprocessing
@@ -104,6 +130,9 @@ class Stage:
             )
         if job.init and not self._is_new():
             model = start_from(job.init, job.model, preprocessing, self.trust)
+            asked, taken = job.model.get("architecture", {}), plain(model.architecture)
+            if change := first_change(dict(leaves(taken)), dict(leaves(asked))):
+                log.info("The architecture is that of init, which has %s", change)
         else:
             model = build_model(job.model, preprocessing)
             if not self.resuming and supports(model, Pretrained):
@@ -210,10 +239,12 @@ class Stage:
         compile_networks(model, self.job.compile)
         ranks.wait_for_all()  # the first may have waited for wandb
         if not self.trains:
-            for path in (folder.best, folder.last) if trainer.is_global_zero else ():
-                save_model(model, path, self.config)
+            if trainer.is_global_zero:
+                save_model(model, folder.best, self.config)
+                checkpoint = read_checkpoint(folder.best) | {"inputs": self.last.inputs}
+                write_checkpoint(checkpoint, folder.last)
         elif self.step < trainer.max_steps:
-            _fit(trainer, model, self.data, folder.last if self.resuming else None)
+            fit(trainer, model, self.data, folder.last, self.resuming)
         if not trainer.is_global_zero:
             return {}
         model.to(trainer.strategy.root_device)
@@ -236,11 +267,3 @@ def splits_for(job: Training, data: StackDataModule) -> Splits:
     if job.skeletons or job.criterion in SKELETON_CRITERIA:
         return add_skeletons(splits, job.skeletons, job.skeleton_unit)
     return splits
-
-
-def _fit(trainer: Trainer, model: Segmenter, data: StackDataModule, last: Path | None) -> None:
-    try:
-        trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
-    except SIGTERMException:  # it would exit with 0, as if the run were done
-        log.warning("Terminated. Repeat the command with this run_dir, and no overwrite=true.")
-        raise SystemExit(128 + signal.SIGTERM) from None

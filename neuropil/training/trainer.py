@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,11 +84,27 @@ def build_trainer(options: Mapping[str, Any], callbacks: list[Callback]) -> Trai
             fixed["strategy"] = "ddp_find_unused_parameters_true"
         callbacks = [progress, health, *limits, *callbacks]
         callbacks.sort(key=lambda each: not isinstance(each, Deadline))  # it sets what is logged
-        return Trainer(**(fixed | options), callbacks=callbacks)
+        trainer = Trainer(**(fixed | options), callbacks=callbacks)
     except UserError:
         raise
     except Exception as error:  # Lightning refuses options with several types of error
         raise UserError(f"trainer: {error}") from error
+    connector: Any = trainer._logger_connector
+    connector.log_metrics = partial(_log_at_global_step, connector)
+    return trainer
+
+
+def _log_at_global_step(
+    connector: Any, metrics: Mapping[str, Any], step: int | None = None
+) -> None:
+    """Log what a model gave to `self.log` at the number of updates done, as `record` does.
+
+    Lightning's own count is one less.
+    """
+    trainer = connector.trainer
+    if metrics and "step" not in metrics and step is None:
+        metrics, step = {"epoch": trainer.current_epoch, **metrics}, trainer.global_step
+    type(connector).log_metrics(connector, metrics, step)
 
 
 def _device_of(accelerator: Any) -> torch.device:

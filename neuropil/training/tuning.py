@@ -25,10 +25,14 @@ from neuropil.evaluation.scoring import (
 from neuropil.hardware import choose_device
 from neuropil.inference.adapting import adapt_scale
 from neuropil.models.protocols import GivesAffinities, supports
+from neuropil.models.segmenter import Segmenter
 from neuropil.options import split
+from neuropil.training.memory import check_tuning_fits
 from neuropil.volumes import Box, Shape, VoxelSize, open_volume
 from neuropil.volumes.atomic import new_file
+from neuropil.volumes.outputs import replacing, reserving
 from neuropil.volumes.survey import warn_of_flaws
+from neuropil.weights import find_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -59,17 +63,29 @@ def tune_checkpoint(config: Mapping[str, Any]) -> None:
     """
     job, options = split(Tuning, config)
     output = new_file(job.output, job.overwrite, ".ckpt")
+    inputs: dict[str, Any] = {"image": job.image, "labels": job.labels, "mask": job.mask}
+    with reserving({"output": output}, inputs | {"checkpoint": find_checkpoint(job.checkpoint)}):
+        stored, model = read_checkpoint(job.checkpoint), _tuned(job, options)
+        with replacing(output, job.overwrite) as draft:
+            save_model(model, draft, stored["neuropil"]["config"], stored["global_step"])
+    log.info("Wrote %s, with the best of these", output)
+
+
+def _tuned(job: Tuning, options: Mapping[str, Any]) -> Segmenter:
     model = load_model(job.checkpoint, job.trust).to(choose_device(job.device))
     apply_settings(model, options, also_known=[*vars(job)])
-    stack = open_stack(
-        job.image, job.labels, job.mask, job.voxel_size, model.preprocessing.voxel_size
-    )
+    region = None
     if job.start or job.size:
-        labelled = Box.of(stack.image.shape, stack.origin)
-        box = Box.within(open_volume(job.image).shape, job.start, job.size) & labelled
-        if 0 in box.shape:
-            raise UserError(f"The region holds no label. They lie in {labelled}.")
-        stack = stack.crop(box.relative_to(labelled))
+        region = Box.within(open_volume(job.image).shape, job.start, job.size)
+    stack = open_stack(
+        job.image,
+        job.labels,
+        job.mask,
+        job.voxel_size,
+        fallback=model.preprocessing.voxel_size,
+        region=region,
+    )
+    check_tuning_fits(model, stack)
     if (stack := with_ids(stack, "auto")).profiles:
         log.info("%s is taken as 2D profiles, and scored so", stack.labels.name)
         stack = with_context(stack)
@@ -99,6 +115,5 @@ def tune_checkpoint(config: Mapping[str, Any]) -> None:
     _, best = min(tried, key=lambda each: each[0])
     if supports(model, GivesAffinities):
         best = replace(best, thresholds=given.thresholds | best.thresholds)
-    model.settings, stored = best, read_checkpoint(job.checkpoint)
-    save_model(model, output, stored["neuropil"]["config"], stored["global_step"])
-    log.info("Wrote %s, with the best of these", output)
+    model.settings = best
+    return model

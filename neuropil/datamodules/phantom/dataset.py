@@ -46,6 +46,10 @@ class Phantom(StackDataModule):
     tissue: int = 0
     """The random seed. `neuropil phantom` makes different tissue from the same seed."""
 
+    @property
+    def generated(self) -> bool:
+        return True
+
     def open_splits(self) -> Splits:
         if self.stacks < 1 or self.tissue < 0:
             raise UserError("data.stacks must be 1 or more, and data.tissue 0 or more.")
