@@ -111,7 +111,7 @@ def measure(client: Client, engine: Engine, folder: Path, counts: list[int]) -> 
     model = load_model("snemi3d-unet")
     model.settings = replace(model.settings, decoder="mean", threshold=0.5)
     grid = Grid(Box.of(np.multiply(BLOCK, counts)), BLOCK)
-    plan = Plan(folder, "", None, grid.box, grid, (1, 1, 1), "cpu", 32, 1, False, "")
+    plan = Plan(folder, "", None, grid.box, grid, (1, 1, 1), "cpu", 32, 1, "")
     save_model(model, plan.model, {})
     lay_out(client, plan)
     (before, idle), own = client.submit(usage, pure=False).result(), usage()[0]

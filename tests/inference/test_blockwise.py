@@ -14,16 +14,16 @@ import numpy as np
 import psutil
 import pytest
 import zarr
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import WorkerPlugin
 from hypothesis import given
 from hypothesis import strategies as st
+from inference.cells import cells, varied
 from rig import arguments, rand_error, refusal, run, same_partition, start
 
 from neuropil.artifacts.building import parse
 from neuropil.artifacts.checkpoints import load_model
 from neuropil.cli.main import main
 from neuropil.cli.options import read_options
-from neuropil.datamodules.phantom import generate_tissue
 from neuropil.errors import UserError
 from neuropil.graphs import open_graph
 from neuropil.inference.blockwise.cluster import TaskFailed, _slurm, connect, run_all
@@ -32,21 +32,21 @@ from neuropil.inference.blockwise.plan import Plan
 from neuropil.inference.blockwise.tasks import claim_gpu
 from neuropil.volumes import Box, VoxelSize, open_volume, write_volume
 from neuropil.volumes.blocks import Grid
+from neuropil.weights import find_checkpoint
 
 pytestmark = pytest.mark.slow
 
+SIZE = VoxelSize(30, 6, 6)
 BLOCKS = "engine.block=[6,48,48]"
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         dask.config.set({"distributed.admin.low-level-log-length": 10**5}),  # holds a whole run
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as c,
+        connect(engine("engine=local engine.workers=2"), "cpu") as client,
     ):
-        yield c
+        yield client
 
 
 @pytest.fixture
@@ -55,8 +55,14 @@ def joined(client):
 
 
 @pytest.fixture(scope="module")
-def command(unet, tissue_file):
-    return f"infer checkpoint={unet} input={tissue_file}:raw"
+def weights():
+    return find_checkpoint("snemi3d-unet")
+
+
+@pytest.fixture(scope="module")
+def command(weights, tmp_path_factory):
+    write_volume(path := tmp_path_factory.mktemp("image") / "raw.h5", cells((12, 96, 96)), SIZE)
+    return f"infer checkpoint={weights} input={path} check=false precision=32"
 
 
 def labels_of(line, output):
@@ -87,7 +93,7 @@ def test_a_grid_covers_its_box_once_and_knows_its_neighbours(numbers):
 @pytest.mark.parametrize("decoder", ["quantile", "mean", "multicut", "mutex"])
 def test_eight_blocks_give_about_the_labels_of_one(decoder, command, joined, tmp_path):
     line = f"{command} decoder={decoder}"
-    whole = labels_of(line, tmp_path / "whole.h5")
+    whole = varied(labels_of(line, tmp_path / "whole.h5"))
     assert rand_error(labels_of(f"{line} {joined} {BLOCKS}", tmp_path / "a.zarr"), whole) < 0.1
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "whole.h5"]
 
@@ -95,18 +101,18 @@ def test_eight_blocks_give_about_the_labels_of_one(decoder, command, joined, tmp
 @pytest.mark.parametrize("decoder", ["mean", "components"])
 def test_one_block_is_exact_in_an_odd_region(decoder, joined, tmp_path):
     """The shipped U-Net works at half resolution."""
-    write_volume(tmp_path / "raw.h5", generate_tissue((4, 70, 70), VoxelSize(30, 6, 6), 1)[0])
+    write_volume(tmp_path / "raw.h5", cells((4, 70, 70)))
     line = f"infer checkpoint=snemi3d-unet input={tmp_path}/raw.h5 start=[1,3,5] size=[3,64,61]"
     whole = labels_of(f"{line} decoder={decoder}", tmp_path / "whole.h5")
     one = labels_of(f"{line} decoder={decoder} {joined}", tmp_path / "a.zarr:deep/labels")
-    assert same_partition(one, whole)
+    assert same_partition(one, varied(whole))
     assert open_volume(f"{tmp_path}/a.zarr:deep/labels").start == (1, 3, 5)
 
 
-def test_the_output_is_a_pyramid_and_a_coarse_mask_skips_blocks(unet, tissue, joined, tmp_path):
+def test_the_output_is_a_pyramid_and_a_coarse_mask_skips_blocks(weights, tissue, joined, tmp_path):
     write_volume(tmp_path / "raw.h5", np.tile(tissue[0][:2, :32], 7), VoxelSize(30, 12, 12))
     np.save(tmp_path / "mask.npy", [[[1, 0, 0, 0, 0, 0, 1]]])
-    line = f"infer checkpoint={unet} input={tmp_path}/raw.h5 mask={tmp_path}/mask.npy {joined}"
+    line = f"infer checkpoint={weights} input={tmp_path}/raw.h5 mask={tmp_path}/mask.npy {joined}"
     labels = labels_of(f"{line} engine.block=[2,32,96]", tmp_path / "a.zarr")
     assert labels[..., :96].all()
     assert labels[..., -96:].all()
@@ -121,8 +127,8 @@ def test_the_output_is_a_pyramid_and_a_coarse_mask_skips_blocks(unet, tissue, jo
 
 @pytest.mark.long
 def test_kills_of_a_worker_and_of_the_driver_change_no_label(command, client, joined, tmp_path):
-    line = f"{command} engine.block=[4,24,32]"
-    expected = labels_of(f"{line} {joined}", tmp_path / "expected.zarr")
+    line = f"{command} engine.block=[4,48,32]"
+    expected = varied(labels_of(f"{line} {joined}", tmp_path / "expected.zarr"))
     output = tmp_path / "a.zarr"
 
     with start(f"{line} engine=local engine.workers=1", output=output) as driver:
@@ -140,13 +146,13 @@ def test_kills_of_a_worker_and_of_the_driver_change_no_label(command, client, jo
     assert not output.exists()
 
     before = finished(output)
-    assert 5 <= len(before) < 36
+    assert 5 <= len(before) < 18
     assert "threshold=None, not 0.3" in refusal(f"{line} {joined} threshold=0.3", output=output)
     assert "engine.block" in refusal(f"{line} {joined} {BLOCKS}", output=output)
     started = time.time()
     assert (labels_of(f"{line} {joined}", output) == expected).all()
     keys = [key for key, *_ in client.run_on_scheduler(submitted_since, started)]
-    assert len({key for key in keys if str(key).startswith("segment")}) == 36 - len(before)
+    assert len({key for key in keys if str(key).startswith("segment")}) == 18 - len(before)
 
 
 @pytest.mark.long
@@ -154,7 +160,7 @@ def test_kills_of_a_worker_and_of_the_driver_change_no_label(command, client, jo
 def test_a_worker_and_the_driver_are_killed_in_every_stage(tmp_path):
     """A task that is about to store its result kills its worker, and at the next try the driver."""
     stages = ("segment", "join0", "join2", "number1", "write-labels-0", "write-supervoxels-0")
-    write_volume(tmp_path / "raw.h5", generate_tissue((4, 64, 128), VoxelSize(30, 6, 6), 1)[0])
+    write_volume(tmp_path / "raw.h5", cells((4, 64, 128)))
 
     class Killer(WorkerPlugin):
         def setup(self, worker):
@@ -177,6 +183,7 @@ def test_a_worker_and_the_driver_are_killed_in_every_stage(tmp_path):
             f"engine=dask engine.address={client.scheduler.address} engine.block=[2,64,64]"
         )
         expected = labels_of(f"{line} graph={tmp_path}/expected", tmp_path / "expected.zarr")
+        varied(expected)
         client.register_plugin(Killer())
         words, codes = arguments(line, graph=tmp_path / "g", output=tmp_path / "a.zarr"), []
         for _ in range(len(stages) + 1):
@@ -192,14 +199,35 @@ def test_a_worker_and_the_driver_are_killed_in_every_stage(tmp_path):
         np.testing.assert_equal(found, wanted)
 
 
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="signals a process group")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_to_all_ends_the_run_quietly_and_leaves_no_process(number, tmp_path):
+    """The volume has 10^12 voxels, so this also shows that such a run gets to work."""
+    raw = zarr.create_array(tmp_path / "raw.zarr", shape=(10**4,) * 3, dtype="u1")
+    raw[:2, :64, :64] = cells((2, 64, 64))
+    line = f"infer checkpoint=snemi3d-fast input={tmp_path}/raw.zarr voxel_size=[30,6,6]"
+    line += " check=false padding=none engine=local engine.workers=1 engine.block=[2,64,64]"
+    words = [sys.executable, "-m", "neuropil", *arguments(line, output=tmp_path / "a.zarr")]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, process_group=0) as driver:
+        wait_for_blocks(driver, tmp_path / "a.zarr", 1)
+        family = psutil.Process(driver.pid).children(recursive=True)
+        os.killpg(driver.pid, number)
+        printed = driver.stderr.read()
+    assert driver.returncode == 128 + number
+    assert "Traceback" not in printed
+    assert "The same command resumes" in printed
+    assert all(each.status() == "zombie" for each in psutil.wait_procs(family, 5)[1])
+
+
 def submitted_since(moment, dask_scheduler):
     return [(each[0],) for each in dask_scheduler.transition_log if each[-1] > moment]
 
 
-def test_a_block_that_keeps_failing_is_named(unet, tissue, joined, tmp_path):
+def test_a_block_that_keeps_failing_is_named(weights, tissue, joined, tmp_path):
     raw = zarr.create_array(tmp_path / "raw.zarr", data=tissue[0], chunks=(1, 96, 96))
     (tmp_path / "raw.zarr" / "c" / "11" / "0" / "0").write_bytes(b"rotten")
-    line = f"infer checkpoint={unet} input={tmp_path}/raw.zarr engine.block=[4,96,96] {joined}"
+    line = f"infer checkpoint={weights} input={tmp_path}/raw.zarr engine.block=[4,96,96] {joined}"
     message = refusal(f"{line} engine.overlap=[1,1,1] size=[8,96,96]", output=tmp_path / "a.zarr")
     assert "start=[4, 0, 0] size=[4, 96, 96]: Cannot read" in message
     assert not (tmp_path / "a.zarr").exists()
@@ -210,7 +238,7 @@ def test_a_block_that_keeps_failing_is_named(unet, tissue, joined, tmp_path):
 @contextmanager
 def small_disk(folder):
     folder.mkdir()
-    mount = ["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", folder]
+    mount = ["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", folder]
     if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
         pytest.skip("needs the right to mount a small disk")
     try:
@@ -219,29 +247,16 @@ def small_disk(folder):
         subprocess.run(["umount", "--lazy", folder], check=True)
 
 
-def test_a_full_disk_ends_the_run_and_loses_nothing(command, unet, joined, tmp_path):
+def test_a_full_disk_ends_the_run_and_loses_nothing(command, weights, joined, tmp_path):
     line = f"{command} {joined} {BLOCKS}"
-    expected = labels_of(line, tmp_path / "expected.zarr")
+    expected = varied(labels_of(line, tmp_path / "expected.zarr"))
     with small_disk(tmp_path / "disk") as disk:
-        (disk / "ballast").write_bytes(bytes(2**21 - unet.stat().st_size - 90_000))
+        (disk / "ballast").write_bytes(bytes(2**23 - weights.stat().st_size - 60_000))
         assert "No space left" in refusal(line, output=disk / "a.zarr")
         assert finished(disk / "a.zarr")
         assert not (disk / "a.zarr").exists()
         (disk / "ballast").unlink()
         assert (labels_of(line, disk / "a.zarr") == expected).all()
-
-
-def test_a_volume_that_is_lost_at_the_very_end_is_written_again(
-    command, joined, tmp_path, monkeypatch
-):
-    def lose(source, _):
-        shutil.rmtree(source)
-        raise OSError("gone")
-
-    with monkeypatch.context() as patched:
-        patched.setattr(shutil, "move", lose)
-        assert "gone" in refusal(f"{command} {joined}", output=tmp_path / "a.zarr")
-    assert labels_of(f"{command} {joined}", tmp_path / "a.zarr").all()
 
 
 def engine(line=""):

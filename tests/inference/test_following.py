@@ -67,6 +67,19 @@ def test_a_section_is_tracked_up_down_and_sideways_with_its_ids(command, monkeyp
     assert (open_volume("a.zarr").read() == names[tubes()]).all()
 
 
+def test_changed_seeds_are_noticed_and_followed_anew(command, monkeypatch):
+    monkeypatch.setattr(CrossClassification, "segment_block", from_a_section)
+    line = f"{command} checkpoint=snemi3d-3c seeds=seeds.npy seed_section=5"
+    np.save("seeds.npy", tubes()[5])
+    with monkeypatch.context() as patch:
+        patch.setattr(tasks, "write", lambda *_, **__: 1 / 0)
+        assert "division" in refusal(line)
+    np.save("seeds.npy", (names := np.array([0, 0, 9, 0]))[tubes()[5]])
+    assert "seeds have changed" in refusal(line)
+    run(line, overwrite=True)
+    assert (open_volume("a.zarr").read() == names[tubes()]).all()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [("seeds=[[12,0,0]]", "outside the region"), ("seeds=[[1,9,9]] fill=true", "fill=false")],
@@ -94,5 +107,5 @@ def test_real_models_follow_a_section_about_as_they_do_in_memory(model, tmp_path
     run(line, output="whole.h5")
     run(f"{line} engine.block=[2,96,96] engine.overlap=[1,8,8]", output="blocks.zarr")
     whole, blocks = (open_volume(name).read()[2:] for name in ("whole.h5", "blocks.zarr"))
-    assert whole.any()
+    assert len(np.unique(whole)) > 3
     assert (whole == blocks)[(whole != 0) | (blocks != 0)].mean() > 0.7

@@ -31,11 +31,18 @@ def random_affinities(seed):
     return Affinities(values, NEAREST, VoxelSize(1, 1, 1))
 
 
+class Unflushed(Plan):
+    def save(self, stage, number, arrays):
+        """These tests store thousands of results, which need not survive a power cut."""
+        self.result(stage, number).parent.mkdir(parents=True, exist_ok=True)
+        np.savez(self.result(stage, number), **arrays)
+
+
 def in_blocks(affinities, block, threshold, folder, decoder="mean"):
     """With each voxel as a supervoxel, so that no face cuts one."""
     shape = affinities.values.shape[1:]
     grid, voxels = Grid(Box.of(shape), block), np.arange(1, np.prod(shape) + 1).reshape(shape)
-    plan = Plan(folder, "", None, grid.box, grid, (1, 1, 1), "cpu", 32, 1, False, "")
+    plan = Unflushed(folder, "", None, grid.box, grid, (1, 1, 1), "cpu", 32, 1, "")
     model = SimpleNamespace(
         settings=DenseSettings(decoder, threshold), affinities=lambda _: affinities
     )
@@ -68,10 +75,11 @@ def test_the_tree_joins_each_pair_of_neighbours_once_and_at_its_seam(counts):
         assert [tree.parent(level - 1, half) for half in tree.children(level, group)] == [group] * 2
 
 
-@given(st.integers(0, 999), st.tuples(*[st.integers(3, 8)] * 3), st.sampled_from([0.4, 0.5, 0.7]))
+@given(st.integers(0, 999), st.tuples(*[st.integers(3, 8)] * 3), st.sampled_from([0.5, 0.6, 0.7]))
 def test_any_blocks_agglomerate_exactly_as_the_whole_does(seed, block, threshold):
     affinities = random_affinities(seed)
     whole = agglomerate(RegionGraph.of(VOXELS, affinities)).cut(threshold)[VOXELS]
+    assert len(np.unique(whole)) > 1
     with TemporaryDirectory() as folder:
         labels = in_blocks(affinities, block, threshold, Path(folder))
     assert np.unique(labels).tolist() == list(range(1, len(np.unique(whole)) + 1))

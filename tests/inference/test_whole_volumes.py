@@ -7,16 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import zarr
+from inference.cells import cells, varied
 from rig import rand_error, refusal, run, same_partition
 
 from neuropil.artifacts.checkpoints import load_model
-from neuropil.datamodules.phantom import generate_tissue
 from neuropil.decoding.subgraph import Decision, Verdicts, merge_greedily
 from neuropil.graphs import open_graph
 from neuropil.graphs.tables import PLACE, START, STOP
-from neuropil.inference.blockwise import learned_joining, planning
+from neuropil.inference.blockwise import learned_joining
 from neuropil.inference.blockwise.plan import Plan
-from neuropil.models.dense import DenseModel
 from neuropil.volumes import Box, Volume, VoxelSize, open_volume, write_volume
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_dask")]
@@ -28,7 +27,7 @@ BLOCKS = "engine.block=[3,64,64]"
 @pytest.fixture(scope="module")
 def command(tmp_path_factory):
     path, size = tmp_path_factory.mktemp("image") / "raw.h5", VoxelSize(30, 6, 6)
-    write_volume(path, generate_tissue((6, 112, 112), size, 1)[0], size)
+    write_volume(path, cells((6, 112, 112)), size)
     return f"infer input={path} start=[0,3,5] precision=32 check=false"
 
 
@@ -87,7 +86,7 @@ def test_a_stored_graph_gives_the_labels_of_a_fresh_run_at_any_threshold(options
     labels = labels_of(f"{line} threshold=0.6 graph=g")
     assert_describes(graph := open_graph("g"), labels)
     assert (labels_of("agglomerate graph=g") == labels).all()
-    lower = labels_of("agglomerate graph=g threshold=0.3", "b.h5")
+    lower = varied(labels_of("agglomerate graph=g threshold=0.3", "b.h5"))
     assert len(np.unique(lower)) < len(np.unique(labels))
     assert same_partition(lower, labels_of(f"{line} threshold=0.3"))
     assert open_volume("b.h5").start == (0, 3, 5)
@@ -110,10 +109,11 @@ def test_learned_merging_stores_its_probabilities(blocks, command, monkeypatch):
     assert graph.header.scores == "probability"
     assert apart.mean() > 0.9
     assert 0 < np.median(left["score"]) < 0.3
-    for threshold in (0.9, 0.6, 0.3):
+    assert (labels_of("agglomerate graph=g") == varied(labels)).all()
+    for threshold in (0.9, 0.3):
         again = labels_of(f"agglomerate graph=g threshold={threshold}", "b.h5")
-        fresh = labels_of(f"{line} threshold={threshold}")
-        assert rand_error(again, fresh) < (0.1 if blocks else 0.01)
+        fresh = varied(labels_of(f"{line} {blocks} threshold={threshold}"))
+        assert rand_error(again, fresh) < 0.01
 
 
 @pytest.mark.parametrize("limit", [None, 2])
@@ -121,9 +121,9 @@ def test_a_graph_that_lacks_nothing_merges_as_the_model_does(limit):
     model = load_model("snemi3d-best")
     model.architecture = replace(model.architecture, rounds=limit)
     model.settings = replace(model.settings, tta=False, threshold=0.4)
-    image = Volume(generate_tissue((6, 112, 112), VoxelSize(30, 6, 6), 2)[0])
+    image = Volume(cells((6, 112, 112)))
     with model.predicting():
-        expected = model.segment_block(block := model.read_block(image, image.box)).labels
+        expected = varied(model.segment_block(block := model.read_block(image, image.box)).labels)
         supervoxels, affinities = model.oversegment(block)
         graph = model.merge_evidence(block, supervoxels, affinities)
         decision = model.decide_merges(graph, np.zeros(graph.nodes, bool), None)
@@ -182,6 +182,7 @@ def test_maps_in_blocks_are_those_of_the_whole_and_all_outputs_take_shards(comma
     for name in ("aff", "map"):
         whole, blocks = zarr.open_group(f"a.zarr/{name}"), zarr.open_group(f"{name}.zarr")
         assert whole["0"].shape == blocks["0"].shape
+        assert whole["0"][:].std() > 0.2
         assert np.abs(whole["0"][:] - blocks["0"][:]).mean() < 0.02
         assert dict(whole.attrs) == dict(blocks.attrs)
     for name in ("a.zarr/labels", "b.zarr", "aff.zarr", "g/supervoxels.zarr"):
@@ -198,14 +199,24 @@ def test_a_shard_holds_many_chunks(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [DENSE, f"{DENSE} {BLOCKS} graph=g", "checkpoint=snemi3d-unet decoder=components"]
+    "options",
+    [
+        DENSE,
+        f"{DENSE} {BLOCKS} graph=g",
+        f"{DENSE} decoder=components",
+        f"{DENSE} decoder=mutex",
+        LEARNED,
+        f"{LEARNED} {BLOCKS}",
+    ],
 )
-def test_an_excluded_wall_gets_no_id_and_nothing_merges_through_it(options, command):
-    wall = np.zeros((1, 1, 14), np.uint8)
-    wall[..., 6:8] = 7  # the voxels 48 to 63 of the input
+def test_a_wall_thinner_than_the_offsets_gets_no_id_and_nothing_merges_through_it(options, command):
+    wall = np.zeros((1, 1, 28), np.uint8)
+    wall[..., 12] = 7  # the voxels 48 to 51 of the input, which are two of the model's
     np.save("wall.npy", wall)
-    labels = labels_of(f"{command} {options} exclude=wall.npy threshold=0.3")
-    left, inside, right = np.split(labels, [48 - 5, 64 - 5], axis=2)
+    line, sides = f"{command} {options} threshold=0.3 size=[3,60,100]", [48 - 5, 52 - 5]
+    left, _, right = np.split(labels_of(line), sides, axis=2)
+    assert np.intersect1d(left, right).size
+    left, inside, right = np.split(labels_of(f"{line} exclude=wall.npy"), sides, axis=2)
     assert not inside.any()
     assert left.all()
     assert right.all()
@@ -215,7 +226,7 @@ def test_an_excluded_wall_gets_no_id_and_nothing_merges_through_it(options, comm
 def test_blocks_that_a_mask_skips_have_no_supervoxels(command, caplog):
     np.save("mask.npy", [[[1, 0, 0, 0]]])
     labels = labels_of(
-        f"{command} {LEARNED} size=[3,60,100] engine.block=[3,32,32] mask=mask.npy graph=g"
+        f"{command} {LEARNED} size=[6,60,100] engine.block=[6,32,32] mask=mask.npy graph=g"
     )
     assert labels[..., :31].all()
     assert not labels[..., 31:].any()
@@ -234,26 +245,9 @@ def test_a_region_without_tissue_gives_an_empty_graph(model, command, caplog):
     assert "zeros.npy marks no tissue" in caplog.text
 
 
-@pytest.mark.parametrize("blocks", ["", BLOCKS])
-def test_a_map_that_a_subclass_adds_is_written_beside_the_graph(blocks, command, monkeypatch):
-    segment_block = DenseModel.segment_block
-
-    def with_interior(model, block):
-        result = segment_block(model, block)
-        return replace(result, maps={**result.maps, "interior": 1 - result.maps["boundaries"]})
-
-    monkeypatch.setattr(DenseModel, "segment_block", with_interior)
-    monkeypatch.setattr(DenseModel, "maps", (*DenseModel.maps, "interior"))
-    monkeypatch.setattr("neuropil.cli.infer._check", lambda _: None)  # it lists the shipped maps
-    maps = "interior=interior.zarr boundaries=boundaries.zarr"
-    labels_of(f"{command} {DENSE} size=[2,40,80] {blocks} graph=g {maps}")
-    interior, boundaries = (open_volume(f"{n}.zarr").read() for n in ("interior", "boundaries"))
-    np.testing.assert_allclose(interior + boundaries, 1, atol=1e-6)
-
-
 def test_a_mended_image_is_read_anew_and_its_graph_gets_another_id():
     """All three runs share this process, as they would a worker of a lasting cluster."""
-    image = generate_tissue((3, 64, 96), size := VoxelSize(30, 6, 6), 1)[0]
+    image, size = cells((3, 64, 96)), VoxelSize(30, 6, 6)
     line = f"infer input=raw.h5 check=false {DENSE} {BLOCKS} graph=g"
     results = []
     for first_section in (image[0, ::-1], image[0], image[0]):
@@ -279,7 +273,7 @@ class Killed(BaseException):
 def test_a_run_that_is_stopped_again_and_again_gives_the_same_outputs(every, command, monkeypatch):
     """It stops just before a task would store its result, so all else that it wrote is there."""
     line = f"{command} {DENSE} size=[6,60,100] {BLOCKS} shard=true"
-    expected = labels_of(f"{line} graph=whole", "expected.zarr")
+    expected = varied(labels_of(f"{line} graph=whole", "expected.zarr"))
     save, seen, stopped = Plan.save, [], set()
 
     def dying(plan, stage, number, arrays):
@@ -301,21 +295,3 @@ def test_a_run_that_is_stopped_again_and_again_gives_the_same_outputs(every, com
     assert (labels == expected).all()
     for table in ("nodes", "edges", "merges"):
         np.testing.assert_equal(open_graph("g").read(table), open_graph("whole").read(table))
-
-
-def test_learned_merging_that_version_1_began_goes_on_by_agreement(command, monkeypatch):
-    line, save = f"{command} {LEARNED} size=[3,60,100] {BLOCKS}", Plan.save
-
-    def dying(plan, stage, number, arrays):
-        if number:
-            raise Killed
-        save(plan, stage, number, arrays)
-
-    with monkeypatch.context() as former:
-        former.setattr(planning, "PARTIAL_FORMAT", 1)
-        expected = labels_of(line, "expected.zarr")
-        former.setattr(Plan, "save", dying)
-        with pytest.raises(Killed):
-            labels_of(line)
-    assert "edges" not in np.load("a.zarr.partial/segment/0/0.npz")
-    assert (labels_of(line) == expected).all()

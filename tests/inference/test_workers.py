@@ -1,5 +1,6 @@
 """How many workers a computer gets, against cores and GPUs that are faked."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import filelock
@@ -8,13 +9,15 @@ import torch
 
 from neuropil.artifacts.checkpoints import load_model
 from neuropil.cli.options import read_options
+from neuropil.errors import UserError
 from neuropil.inference.blockwise import driver, workers
-from neuropil.inference.blockwise.engine import Engine
+from neuropil.inference.blockwise.engine import Engine, bytes_to_segment
 from neuropil.inference.blockwise.tasks import claim_gpu
-from neuropil.inference.blockwise.workers import Workers, local_workers, slurm_options
+from neuropil.inference.blockwise.workers import Workers, fitted, local_workers, slurm_options
 from neuropil.inference.run import infer
 from neuropil.options import parse
 from neuropil.volumes import Box
+from neuropil.volumes.location import Location
 
 
 def engine(line=""):
@@ -35,7 +38,7 @@ def engine(line=""):
 def test_four_gpus_share_64_cores_as_their_memory_allows(device, free, expected, monkeypatch):
     monkeypatch.setattr(workers, "usable_cores", lambda: 64)
     monkeypatch.setattr(workers, "usable_gpus", lambda: 4)
-    monkeypatch.setattr(workers, "MEMORY_LIMIT", 512e9)
+    monkeypatch.setattr(workers, "memory_limit", lambda **_: 512e9)
     monkeypatch.setattr(workers, "free_memory", lambda _: free)
     monkeypatch.setattr(workers, "choose_device", torch.device)
     assert local_workers(engine(), device) == expected
@@ -65,6 +68,51 @@ def test_an_image_that_would_not_fit_on_the_gpu_is_cut_unless_the_model_tiles_it
     assert not engine().cuts(load_model("snemi3d-fast"), region, False, gpu_bytes=10**6)
 
 
+@pytest.fixture
+def _with_8_gb(monkeypatch):
+    for module in ("volumes.limits", "inference.blockwise.workers", "inference.blockwise.engine"):
+        monkeypatch.setattr(f"neuropil.{module}.memory_limit", lambda **_: 8e9)
+
+
+@pytest.mark.usefixtures("_with_8_gb")
+def test_the_decoder_and_the_maps_count_for_what_fits_in_memory():
+    model, region = load_model("snemi3d-fast"), Box.of((120, 1024, 1024))
+    zarrs = {name: Location(Path(f"{name}.zarr")) for name in ("segmentation", "affinities")}
+    assert not engine().cuts(model, region, False)
+    assert engine().cuts(model, region, False, outputs=zarrs)
+    model.settings = replace(model.settings, decoder="mutex")
+    assert engine().cuts(model, region, False)
+    assert bytes_to_segment(model, region) > 229 * 120 * 512 * 512  # as was measured
+
+
+@pytest.mark.usefixtures("_with_8_gb")
+@pytest.mark.parametrize("name", ["snemi3d-fast", "snemi3d-3c"])
+@pytest.mark.parametrize(("line", "output"), [("engine=memory", "a.zarr"), ("", "a.h5")])
+def test_what_must_run_in_memory_and_cannot_is_refused(name, line, output):
+    model, outputs = load_model(name), {"segmentation": Location(Path(output))}
+    if "3c" in name:
+        model.settings = replace(model.settings, mode="stream")
+        assert not engine(line).cuts(model, Box.of((10**6, 1000, 1000)), False, outputs=outputs)
+    with pytest.raises(UserError, match=r"more than the memory.*\.zarr"):
+        engine(line).cuts(model, Box.of((10**4,) * 3), False, outputs=outputs)
+
+
+@pytest.mark.usefixtures("_with_8_gb")
+def test_large_blocks_get_fewer_workers_or_are_refused(monkeypatch):
+    monkeypatch.setattr(workers, "usable_cores", lambda: 64)
+    assert [fitted(engine(), "cpu", size, blocks=99).workers for size in (1e9, 5e9)] == [2, 1]
+    assert fitted(engine("engine.workers=4"), "cpu", 3e9, blocks=2).workers == 4
+    on_slurm = "engine=slurm engine.slurm.memory=16GB"
+    assert fitted(engine(on_slurm), "cuda", 7e9, blocks=99).slurm["processes"] == 2
+    for line, size, remedy in [
+        ("engine.workers=4", 3e9, "fewer engine.workers"),
+        ("", 9e9, "smaller engine.block"),
+        (on_slurm, 20e9, "Raise engine.slurm.memory"),
+    ]:
+        with pytest.raises(UserError, match=remedy):
+            fitted(engine(line), "cpu", size, blocks=99)
+
+
 def test_the_folder_of_a_finished_run_is_moved_only_when_unlocked(
     tissue_file, tmp_path, monkeypatch
 ):
@@ -79,5 +127,5 @@ def test_the_folder_of_a_finished_run_is_moved_only_when_unlocked(
     monkeypatch.setattr(Path, "rename", as_on_windows)
     monkeypatch.setattr(driver, "_run", lambda stages, *_: list(stages))
     line = f"checkpoint=snemi3d-fast input={tissue_file}:raw output={tmp_path}/a.zarr engine=local"
-    infer(read_options("infer", line.split(), []))
+    infer(read_options("infer", [*line.split(), "check=false"], []))
     assert moved == ["a.zarr.partial"]

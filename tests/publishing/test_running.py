@@ -1,5 +1,7 @@
 """Workers, resuming, and what is refused."""
 
+import errno
+import os
 import subprocess
 import sys
 import time
@@ -7,12 +9,15 @@ import time
 import filelock
 import numpy as np
 import pytest
+import zarr
 from rig import arguments, refusal, run, start
 
 from neuropil import api
 from neuropil.errors import UserError
 from neuropil.publishing import tasks
-from neuropil.volumes import VoxelSize, write_volume
+from neuropil.publishing.plan import Plan
+from neuropil.publishing.site import Site
+from neuropil.volumes import VoxelSize, open_volume, write_volume
 
 pytestmark = pytest.mark.slow
 
@@ -128,9 +133,88 @@ def test_overwriting_replaces_only_a_site_and_never_its_own_input(tmp_path):
     site = publish(ones := np.ones((4, 8, 8), int), image=ones)
     with pytest.raises(UserError, match="add overwrite=true"):
         publish(ones)
-    with pytest.raises(UserError, match="Choose another output"):
+    with pytest.raises(UserError, match="would write into the segmentation"):
         publish(site / "segmentation", overwrite=True)
     assert not (publish(ones, overwrite=True) / "image").exists()
-    (site / "index.html").write_text("Keep me.")
-    with pytest.raises(UserError, match=r"such as index\.html"):
-        publish(ones, overwrite=True)
+    names = ["index.html", "segmentation/meshes/notes.txt", "segmentation/mine/0.shard"]
+    for name in names:
+        (site / name).parent.mkdir(exist_ok=True)
+        (site / name).write_text("Keep me.")
+    publish(ones, meshes=False, overwrite=True)
+    assert [(site / name).read_text() for name in names] == ["Keep me."] * 3
+    assert [path.name for path in site.glob("segmentation/meshes/*")] == ["notes.txt"]
+
+
+def stop_before_landing(line, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Site, "land", full)
+        assert "Make room" in refusal(line)
+
+
+@pytest.fixture
+def small(shapes, tmp_path, monkeypatch):
+    """A command whose work is all done, but which could not move its site into place."""
+    monkeypatch.chdir(tmp_path)
+    for key, array in {"labels": shapes[:, :, :80], "raw": np.uint8(shapes[:, :, :80] > 0)}.items():
+        write_volume(f"a.h5:{key}", array, VoxelSize(30, 10, 10))
+    line = "publish segmentation=a.h5:labels image=a.h5:raw engine=memory engine.block=[20,100,40]"
+    stop_before_landing(line := f"{line} output=site", monkeypatch)
+    return line
+
+
+@pytest.mark.parametrize(("key", "layer"), [("labels", "segmentation"), ("raw", "image")])
+def test_one_changed_voxel_is_refused_and_redone_on_request(key, layer, small):
+    voxels = open_volume(f"a.h5:{key}").read()
+    voxels[0, 0, 0] = 5
+    write_volume(f"a.h5:{key}", voxels, VoxelSize(30, 10, 10), overwrite=True)
+    assert f"{layer} voxels that have changed since, within start=[0, 0, 0]" in refusal(small)
+    run(small, overwrite=True)
+    assert np.array_equal(open_volume(f"site/{layer}").read(), voxels)
+
+
+def test_a_file_that_was_given_another_dataset_resumes_without_any_task(small, monkeypatch):
+    write_volume("a.h5:more", np.ones((2, 2, 2), np.uint8))
+    monkeypatch.setattr(Plan, "save", lambda *_, **__: pytest.fail("A task was redone."))
+    run(small)
+    assert open_volume("site/segmentation").read().any()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "results/measure/0/0.npy",
+        "results/trace/0/1.pieces",
+        "site/segmentation/10_10_30/0.shard",
+        "site/segmentation/meshes/0.shard",
+        "site/segments.csv",
+    ],
+)
+def test_a_file_that_a_power_cut_has_cut_is_made_again(name, small, tmp_path, caplog):
+    expected = contents(tmp_path / "site.partial/site")
+    os.truncate(path := tmp_path / "site.partial" / name, path.stat().st_size // 2)
+    run(small)
+    assert "damaged" in caplog.text
+    assert contents(tmp_path / "site") == expected
+
+
+def test_a_job_that_was_stopped_after_landing_only_clears_up(small, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("neuropil.publishing.run.discard", lambda _: None)
+        run(small)
+    run(small)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.h5", "site"]
+
+
+def test_a_teravoxel_gets_to_work_unless_its_blocks_are_too_large(tmp_path, monkeypatch):
+    def stop(*_):
+        raise OSError("The first task has begun.")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tasks, "copy", stop)
+    zarr.create_array("a.zarr", shape=(10**4,) * 3, chunks=(32, 128, 128), dtype="u8")[0, 0, 0] = 1
+    line = "publish segmentation=a.zarr output=site voxel_size=[8,8,8] engine=memory"
+    assert "smaller engine.block" in refusal(line, engine__block=[10**4] * 3)
+    assert "first task" in refusal(line)

@@ -193,3 +193,32 @@ def test_an_empty_segmentation_is_published_with_a_warning(tmp_path, caplog):
     assert not voxels(layer(site)).any()
     assert layer(site, "image").encoding == "jpeg"
     assert np.abs(voxels(layer(site, "image")) - image.astype(int)).mean() < 2
+
+
+def test_specks_that_lie_far_apart_keep_their_shapes(tmp_path):
+    ids = np.zeros((2, 2, 10**6), np.uint8)
+    ids[..., :2] = ids[..., -2:] = 1
+    site = api.publish(ids, tmp_path / "site", voxel_size=[8, 8, 8], min_voxels=1, mesh_error=0)
+    mesh = layer(site).mesh.get(1)[1]
+    corners = mesh.vertices[mesh.faces].astype(float)
+    for side, start in [(corners[:, 0, 0] < 99, 0), (corners[:, 0, 0] > 99, 8 * 10**6 - 16)]:
+        speck = corners[side] - (start, 0, 0)
+        assert [*speck.min((0, 1)), *speck.max((0, 1))] == pytest.approx([0] * 3 + [16] * 3, abs=1)
+    assert len(layer(site).skeleton.get(1).vertices) >= 2
+
+
+def test_a_mesh_that_is_cut_into_fragments_keeps_its_surface(shapes, tmp_path, monkeypatch):
+    def measures(site, key):
+        mesh = layer(site).mesh.get(key)[key]
+        a, b, c = (mesh.vertices - mesh.vertices.mean(0)).astype(float)[mesh.faces].swapaxes(0, 1)
+        normals = np.cross(b - a, c - a)
+        return (a * normals).sum(), np.linalg.norm(normals, axis=1).sum(), len(a)
+
+    options = {"voxel_size": SIZE, "skeletons": False}
+    whole = api.publish(shapes, tmp_path / "whole", **options)
+    monkeypatch.setattr("neuropil.publishing.meshes._SPAN", 7)
+    cut = api.publish(shapes, tmp_path / "cut", **options)
+    for key in (ROD, FORK, BALL):
+        (*found, faces), (*expected, fewer) = measures(cut, key), measures(whole, key)
+        assert found == pytest.approx(expected, rel=1e-3)
+        assert faces > fewer

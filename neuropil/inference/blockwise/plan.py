@@ -2,9 +2,8 @@
 
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,6 @@ class Plan:
     device: str
     precision: Precision
     threads: int
-    trust: bool
     stamp: str
     """It is new for each run, so that a worker which outlives one opens its files again."""
     compile: bool | str = False
@@ -47,8 +45,6 @@ class Plan:
     """The format version of the folder, which an earlier release may have begun."""
     by_agreement: bool = False
     """Whether blocks are stitched by agreement, even if the model has a graph."""
-    settings: Any = field(default=None, compare=False)
-    """The model's settings, which unlike those of a checkpoint may name files."""
     overwrite: bool = False
     """Whether the blocks whose input has changed are segmented again."""
 

@@ -42,6 +42,12 @@ def _record(request: Request) -> Path:
     return request.output.beside("partial") / _RECORD
 
 
+def _block_results(folder: Path) -> Iterator[Path]:
+    """Yield the results that are made from the input. A run without any has not begun."""
+    for stage in ("segment", "wave0"):
+        yield from folder.glob(f"{stage}/*/[0-9]*.npz")
+
+
 def keep_former_scale(model: Segmenter, request: Request) -> None:
     """If a release without resampling began the run, set the model to the scale that it chose."""
     former = read_facts(_record(request)).get("preprocessing")
@@ -64,7 +70,7 @@ def make_plan(
         return as_shape(-(given // -scale.factors)) if given else default
 
     block = scaled(engine.block, (192, 192, 192) if isotropic else (32, 512, 512))
-    begun = read_facts(_record(request))
+    begun = read_facts(_record(request)) if any(_block_results(_record(request).parent)) else {}
     version = min(begun.get("format", PARTIAL_FORMAT), PARTIAL_FORMAT)
     by_agreement = version < 2 and supports(model, JudgesMerges)
     hook = own_decoding(model) if graph_joining(model) and not request.graph else None
@@ -96,7 +102,6 @@ def make_plan(
         "weights": _digest(weights),
         **{key: describe(model, {})[key] for key in ("model", "preprocessing")},
     }
-    facts["model"]["settings"] = plain(model.settings)
     if points is not None and len(points):
         facts["seeds"] = _digest(points.tobytes())
     if "voxels" in begun:  # all that a run without receipts knows of its input
@@ -112,7 +117,6 @@ def make_plan(
         device=request.device,
         precision=request.precision,
         threads=engine.threads,
-        trust=request.trust,
         stamp=uuid.uuid4().hex,
         compile=request.compile,
         exclude=exclude,
@@ -120,7 +124,6 @@ def make_plan(
         lowest_threshold=lowest,
         version=version,
         by_agreement=by_agreement,
-        settings=model.settings,
         overwrite=request.overwrite,
     )
     return plan, facts
@@ -158,8 +161,7 @@ def _changed_setting(model: Segmenter, begun: dict[str, Any]) -> str | None:
 def claiming(plan: Plan, model: Segmenter, facts: dict[str, Any]) -> Iterator[bool]:
     """Lock the run's folder, and yield whether it has results. Those must have the same `facts`."""
     with claimed(record := plan.folder / _RECORD, facts, _ADDED) as change:
-        done = {stage: plan.done(stage) for stage in ("segment", "wave0")}
-        if not any(done.values()):
+        if not (resumed := any(_block_results(plan.folder))):
             write_facts(record, facts)
         elif change := change or _changed_setting(model, read_facts(record)):
             raise UserError(
@@ -169,6 +171,5 @@ def claiming(plan: Plan, model: Segmenter, facts: dict[str, Any]) -> Iterator[bo
         if "receipts" not in read_facts(record):
             seeds = getattr(model.settings, "seeds", None)
             sources = [plan.input, plan.mask, plan.exclude, None if "seeds" in facts else seeds]
-            results = (plan.result(stage, n) for stage in done for n in done[stage])
-            warn_if_newer(sources, results, plan.folder)
-        yield any(done.values())
+            warn_if_newer(sources, _block_results(plan.folder), plan.folder)
+        yield resumed

@@ -46,8 +46,8 @@ def _model(plan: Plan) -> Segmenter:
     device = choose_device(plan.device)
     if device.type == "cuda" and ":" not in plan.device:
         device = torch.device("cuda", claim_gpu(torch.cuda.device_count())[0])
-    model = load_model(plan.model, plan.trust).to(device)
-    model.precision, model.settings = plan.precision, plan.settings or model.settings
+    model = load_model(plan.model, trust=True).to(device)  # this run has just saved it
+    model.precision = plan.precision
     model.exclusion = open_volume(plan.exclude) if plan.exclude else None
     compile_networks(model, plan.compile)
     return model
