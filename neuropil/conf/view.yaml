@@ -4,7 +4,7 @@
 #   neuropil view image=volume.h5:raw segmentation=seg.h5 truth=volume.h5:labels
 
 graph: null        # a folder of `neuropil infer graph=...`, whose voxels are read on demand
-image: null        # with a graph, by default the one that was segmented
+image: null        # with a graph, by default the one that was segmented, if that is local
 segmentation: null # in place of a graph: any labels, which are held in memory
 truth: null
 uncertainty: null  # a map to show; by default, the chance of an error at each contact

@@ -156,8 +156,8 @@ class StoredGraph:
                 or (name == "level" and table == "merges" and np.isnan(values).any())
             ):
                 return f"its column {name} holds impossible values"
-        if table == "edges" and {"u", "v"} <= set(part) and (part["u"] == part["v"]).any():
-            return "it joins a supervoxel to itself"
+        if table == "edges" and {"u", "v"} <= set(part) and (part["u"] >= part["v"]).any():
+            return "an edge does not lead to a higher id"
         for axis, names in enumerate(zip(START, STOP, strict=True)):
             if set(names) <= set(part):
                 start, stop = (part[name] for name in names)
@@ -171,11 +171,16 @@ class StoredGraph:
         wanted: Sequence[str] = names or list(SCHEMAS[table])
         check_memory(
             f"Reading all {table} of {self.folder}",
-            needed=8 * (len(wanted) + 1) * self.rows(table),
+            needed=8 * (len(wanted) + 3) * self.rows(table),
             remedy="Store a graph of a smaller region.",
         )
         parts = [no_rows(table), *self.parts(table, *names)]
-        return {name: np.concatenate([part.pop(name) for part in parts]) for name in wanted}
+        columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in wanted}
+        if table == "edges" and {"u", "v"} <= set(columns):
+            order = np.lexsort((columns["v"], columns["u"]))
+            if not (np.diff(columns["u"][order]) | np.diff(columns["v"][order])).all():
+                raise damaged(self.folder / table, "it lists a pair twice")
+        return columns
 
 
 def is_graph(path: "str | os.PathLike[str]") -> bool:

@@ -59,10 +59,10 @@ def _refers_elsewhere(path: Path, beside: Path) -> bool:
         if path.resolve().is_relative_to(beside) and not has_sections(path):
             check_no_links(path)
         return (path / "dataset.json").exists()
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r", locking=False) as file:
-            return leaves_file(file)
     with path.open("rb") as stream:
+        if h5py.is_hdf5(path):
+            with h5py.File(stream, "r") as file:  # which takes no lock
+                return leaves_file(file)
         if path.suffix.lower() in nrrd.SUFFIXES or stream.peek(4).startswith(b"NRRD"):
             return b"datafile" in stream.read(2**24).replace(b" ", b"")
     return path.suffix.lower() == ".xml"

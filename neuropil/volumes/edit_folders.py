@@ -30,8 +30,11 @@ def note_folder(source: Location, folder: Path) -> None:
     usual, name = usual_folder(source), os.fsdecode(folder.resolve())
     if not source.url and folder.resolve() != usual:
         note = usual.with_name(f".{usual.name}-{zlib.crc32(os.fsencode(name)):08x}")
+        names = [name]
+        with suppress(ValueError):  # there is none to another drive
+            names.append(os.path.relpath(name, usual.parent))  # in case both are moved together
         with suppress(UserError):  # what lies in a read-only folder cannot be replaced either
-            write_text(note, json.dumps(name))
+            write_text(note, json.dumps(names))
 
 
 def has_edits(folder: Path) -> bool:
@@ -63,7 +66,7 @@ def _folders(output: Location, graph_id: str | None) -> Iterator[Path]:
         named = [usual]
         for note in filter(os.path.isfile, usual.parent.glob(f".{glob.escape(usual.name)}-*")):
             with suppress(OSError, ValueError, TypeError):
-                named.append(Path(json.loads(note.read_bytes())))
+                named += [usual.parent / name for name in json.loads(note.read_bytes())]
         if graph_id is None:
             yield from named
             continue

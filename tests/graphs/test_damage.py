@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -124,7 +125,7 @@ def test_a_damaged_graph_can_be_stored_anew_around_a_user_s_files(tmp_path):
         ("nodes", "stop_x", [9, 2**30, 9], "box of a node"),
         ("edges", "u", [1, -1], "unknown supervoxels"),
         ("edges", "v", [2, 4], "unknown supervoxels"),
-        ("edges", "v", [2, 2], "to itself"),
+        ("edges", "v", [2, 2], "higher id"),
         ("edges", "contact", [0, 0], "impossible"),
         ("edges", "score", [0.5, np.nan], "impossible"),
         ("merges", "u", [0], "unknown supervoxels"),
@@ -135,6 +136,14 @@ def test_a_table_is_checked_as_it_is_read(table, name, values, message, tmp_path
     change_column(graph := store(tmp_path / "g"), table, name, values)
     with pytest.raises(UserError, match=message):
         open_graph(graph).read(table)
+
+
+def test_an_edge_that_is_listed_twice_does_not_reach_the_multicut(tmp_path):
+    change_column(graph := store(tmp_path / "g", decoder="multicut"), "edges", "u", [1, 1])
+    change_column(graph, "edges", "v", [2, 2])
+    assert "pair twice" in refusal(
+        f"agglomerate graph={graph} threshold=0.2 output={tmp_path}/a.h5"
+    )
 
 
 def test_a_small_part_cannot_claim_millions_of_rows(tmp_path):
@@ -205,3 +214,9 @@ def test_a_flipped_bit_in_a_table_is_an_error_or_changes_nothing(table, at, bit,
         except UserError:
             return
     np.testing.assert_equal(columns, open_graph(whole).read(table))
+
+
+def test_a_graph_without_tissue_lacks_nothing(tmp_path):
+    header = replace(open_graph(store(tmp_path / "g")).header, supervoxels=0)
+    stored.write_graph(tmp_path / "empty", header, IDS * 0, {})
+    assert not open_graph(as_released(tmp_path / "empty")).supervoxels.read().any()

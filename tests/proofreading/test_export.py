@@ -5,7 +5,9 @@ import pytest
 from rig import TINY_RUN, refusal, run
 
 from neuropil.annotations.skeletons.formats import parse_swc
+from neuropil.proofreading import shapes
 from neuropil.proofreading.shapes import as_obj, as_swc
+from neuropil.publishing import plan
 from neuropil.volumes import VoxelSize, open_volume, write_volume
 
 pytestmark = pytest.mark.slow
@@ -45,10 +47,16 @@ def test_one_voxel_has_both_shapes():
     assert len(parse_swc(as_swc(*voxel)).nodes) == 1
 
 
-def test_a_neuron_is_as_long_in_an_export_as_when_it_is_published(rods, store_rods, tmp_path):
+@pytest.mark.parametrize("bits", [23, 14])
+def test_a_neuron_is_as_long_in_an_export_as_when_it_is_published(
+    bits, store_rods, tmp_path, monkeypatch
+):
+    assert shapes._BLOCK_BITS == plan._BLOCK_BITS
+    for module in (shapes, plan):
+        monkeypatch.setattr(module, "_BLOCK_BITS", bits)
     run(f"proofread graph={store_rods()} export={tmp_path}/out objects=[7,8]")
     run(
-        f"publish segmentation={tmp_path}/out/corrected.h5:labels meshes=false",
+        f"publish segmentation={tmp_path}/out/corrected.h5:labels meshes=false engine=memory",
         output=tmp_path / "site",
     )
     with (tmp_path / "site/segments.csv").open() as file:
