@@ -4,13 +4,13 @@ import itertools
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NotRequired, cast
+from typing import Annotated, Any, NotRequired, cast
 
 import numpy as np
 import pytorch_lightning
 import torch
-from pydantic import TypeAdapter, ValidationError
-from typing_extensions import TypeAliasType, TypedDict
+from pydantic import AfterValidator, TypeAdapter, ValidationError
+from typing_extensions import TypedDict
 
 import neuropil
 from neuropil.artifacts import untrusted
@@ -31,24 +31,32 @@ CHECKPOINT_FORMAT = 2
 
 _LEARNED = ("weight", "bias", "running_mean", "running_var")
 
-_Plain = TypeAliasType(  # type: ignore[misc]
-    "_Plain",
-    "bool | int | float | str | list[_Plain] | tuple[_Plain, ...] | dict[str, _Plain] | None",
-)
+
+def _only_plain(value: Any) -> Any:
+    """Refuse tensors and bytes in a config. Pydantic would take bytes for the name of a file."""
+    if isinstance(value, dict | list | tuple):
+        for each in value.items() if isinstance(value, dict) else value:
+            _only_plain(each)
+    elif not isinstance(value, str | int | float | None):
+        raise ValueError("no plain value")
+    return value
+
+
+_Section = Annotated[dict[str, Any], AfterValidator(_only_plain)]
 
 
 class _Stage(TypedDict):
     _target_: str
-    architecture: dict[str, _Plain]
-    recipe: dict[str, _Plain]
-    settings: dict[str, _Plain]
+    architecture: _Section
+    recipe: _Section
+    settings: _Section
     earlier: NotRequired["_Stage | None"]
 
 
 class _Header(TypedDict):
     format: int
     model: _Stage
-    preprocessing: dict[str, Any]
+    preprocessing: _Section
     config: NotRequired[dict[Any, Any]]
 
 
@@ -126,11 +134,12 @@ def _flaws_of_header(checkpoint: Mapping[str, Any]) -> Iterator[tuple[str, str]]
     yield from not_finite(header.get("preprocessing"), "preprocessing")
     stage = header.get("model")
     while stage:
+        is_ours = _is_ours(stage)
         for section in SECTIONS:
             for option, value in stage.get(section, {}).items():
-                is_ours = _is_ours(stage) and not any(targets_in(value))
+                needs_finite = is_ours and not any(targets_in(value))
                 flaws = not_finite(value, f"{section}.{option}")
-                yield from (flaw for flaw in flaws if is_ours or flaw[1] == "NaN")
+                yield from (flaw for flaw in flaws if needs_finite or flaw[1] == "NaN")
         stage = stage.get("earlier")
 
 

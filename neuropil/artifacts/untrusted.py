@@ -149,9 +149,11 @@ def mark_files(model: Segmenter, config: Mapping[str, Any]) -> None:
         mark_files(model.earlier, config["earlier"])
 
 
-def check_limits(stage: Mapping[str, Any], name: object, kind: type | None = None) -> None:
+def check_limits(
+    stage: Mapping[str, Any], name: object, kind: type[Segmenter] | None = None
+) -> None:
     """Refuse the options of a `guarded` config that would take far more than any model needs."""
-    hints = typing.get_type_hints((kind or locate(stage["_target_"], Segmenter)).__init__)  # type: ignore[misc]
+    hints = typing.get_type_hints((kind or locate(stage["_target_"], Segmenter)).__init__)
     for section in SECTIONS:
         bases = getattr(hints.get(section), "__mro__", ())
         for base in (each for each in bases if each.__module__.startswith("neuropil.")):

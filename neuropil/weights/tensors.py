@@ -126,7 +126,7 @@ def not_finite(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
     """
     if isinstance(value, Mapping | list | tuple):
         for key, each in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from not_finite(each, f"{name}.{key}" if name else str(key))
+            yield from not_finite(each, f"{name[-200:]}.{key}" if name else str(key))
         return
     is_dense = isinstance(value, Tensor) and value.layout == torch.strided and value.numel()
     if is_dense and (value.is_floating_point() or value.is_complex()):

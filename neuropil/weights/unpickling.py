@@ -135,6 +135,9 @@ def as_key(key: Any) -> Any:
     """Refuse as a key whatever could take long to hash, or be made to collide with many others."""
     parts = key if type(key) is tuple and len(key) <= 4 else (key,)
     for part in parts:
-        if type(part) not in _SCALARS or (type(part) is int and part.bit_length() > 64):
+        is_long = (
+            abs(part) >= 2**64 if type(part) is int else type(part) is str and len(part) > 1024
+        )
+        if type(part) not in _SCALARS or is_long:
             raise NotData("It has a key that is no plain name or number.")
     return key

@@ -200,6 +200,7 @@ def cycle():
     ("value", "cause"),
     [
         (doubled(40), "repeated too often"),
+        ({"x" * 10**4: 0}, "no plain name"),
         (cycle(), "nested too deeply"),
         (["x" * 10**4] * 10**4, "repeated too often"),
         (Call(bytearray, 10**10), "no neuropil checkpoint"),
@@ -360,6 +361,11 @@ def test_stored_seeds_give_their_old_segments_once_the_user_names_them(changed, 
     assert given[1, 12, 12] == 1
     assert np.array_equal(given, trusted)
     assert FFN.load_from_checkpoint(path, seeds=str(seeds)).settings.seeds == str(seeds)
+
+
+def test_a_file_is_not_named_in_bytes_either(changed):
+    with pytest.raises(UserError, match="damaged"):
+        load_model(changed("ffn", settings__seeds=b"seeds.csv"))
 
 
 def test_a_stored_recipe_opens_no_file(changed, tmp_path):
