@@ -2,20 +2,21 @@
 
 import logging
 import math
+import re
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import yaml
 
 from neuropil.artifacts.run_folder import RunFolder, leaves, read_metrics, runs_in
 from neuropil.errors import UserError
 from neuropil.evaluation.report.error_against_time import Trace, error_against_time
-from neuropil.evaluation.report.figures import figure_path
-from neuropil.evaluation.score_files import read_scores
-from neuropil.volumes.atomic import atomic
+from neuropil.evaluation.report.figures import figure_path, save_figure
+from neuropil.evaluation.score_files import printable, read_scores
+from neuropil.volumes.outputs import reserving
 from neuropil.volumes.volume import reading
 
 log = logging.getLogger(__name__)
@@ -53,9 +54,9 @@ def compare(job: Comparing) -> str:
     runs = dict(
         sorted(runs.items(), key=lambda item: np.nan_to_num(item[1].trace.error, nan=np.inf))
     )
-    with atomic(output) as draft:
-        traces = {name: run.trace for name, run in runs.items()}
-        error_against_time(traces, job.criterion).savefig(draft, dpi=150)
+    with reserving(outputs={"output": output}):
+        traces = {printable(name): run.trace for name, run in runs.items()}
+        save_figure(partial(error_against_time, traces, job.criterion), output, job.overwrite)
     log.info("Wrote %s", output)
 
     varied, scores = _varied([run.options for run in runs.values()]), ["adapted_rand_error", "voi"]
@@ -65,7 +66,7 @@ def compare(job: Comparing) -> str:
         options = [str(run.options.get(key, "")).replace("neuropil.", "") for key in varied]
         times = [f"{run.trace.training:.0f}", f"{run.trace.segmenting:.1f}"]
         rows.append([name, *options, *(f"{run.scores[key]:.4f}" for key in scores), *times])
-    rows = [[cell.replace("|", "\\|") for cell in row] for row in rows]
+    rows = [[re.sub("[|<]", r"\\\g<0>", printable(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
@@ -89,27 +90,26 @@ def _varied(options: list[dict[str, Any]]) -> list[str]:
 
 def _read(folder: RunFolder, criterion: str) -> _Run:
     with reading(str(folder.path)):
-        config = yaml.safe_load(folder.config.read_bytes())
-        scores, curve, seconds, segmenting = read_scores(folder.scores), [], 0.0, math.nan
+        stored, curve, seconds, segmenting = read_scores(folder.scores), [], 0.0, math.nan
+        scores = {name: float(stored[name]) for name in ("adapted_rand_error", "voi", criterion)}
         for row in read_metrics(folder.metrics):
             segmenting = row.get("time/segmenting", segmenting)
         for row in _timed_rows(folder):
             seconds = row["seconds"]
             if f"validation/{criterion}" in row:
                 curve.append((seconds, row[f"validation/{criterion}"]))
-        return _Run(
-            dict(leaves(config)), scores, Trace(curve, seconds, segmenting, scores[criterion])
-        )
+        options = {name: str(value) for name, value in leaves(folder.read_config())}
+        return _Run(options, scores, Trace(curve, seconds, segmenting, scores[criterion]))
 
 
 def _timed_rows(folder: RunFolder) -> list[dict[str, float]]:
     """Read the metrics of all stages, and add to each row the seconds of training until then."""
-    config = yaml.safe_load(folder.config.read_bytes())
+    config = folder.read_config()
     kept = config.get("earlier") or (config["init"] and config.get("fine_tune", "last") == "last")
     staged = config["model"].get("earlier") and not kept
     rows = _timed_rows(RunFolder(folder.earlier)) if staged else []
     seconds, step = rows[-1]["seconds"] if rows else 0.0, 0.0
-    batches = config["trainer"]["accumulate_grad_batches"]
+    batches = float(config["trainer"]["accumulate_grad_batches"])
     for row in read_metrics(folder.metrics):
         if "train/seconds_per_batch" in row:
             seconds += row["train/seconds_per_batch"] * batches * (row["step"] - step)

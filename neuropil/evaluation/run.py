@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -22,9 +23,11 @@ from neuropil.metrics import Conventions
 from neuropil.metrics.blocks import score_volume, scored_blocks
 from neuropil.metrics.nri import nri
 from neuropil.volumes import Box, Shape, Volume, VoxelSize, open_volume
-from neuropil.volumes.atomic import new_file, write_text
+from neuropil.volumes.atomic import new_file
 from neuropil.volumes.derived import map_ids
 from neuropil.volumes.geometry import as_shape
+from neuropil.volumes.limits import check_memory
+from neuropil.volumes.outputs import replacing, reserving
 from neuropil.volumes.placing import without_place
 from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
 
@@ -33,6 +36,14 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _FROM_TRUTH = ("truth", "true")
+_INPUTS = (
+    *("prediction", "truth", "skeletons", "synapses"),
+    *("image", "mask", "truth_mapping", "supervoxels"),
+)
+_BYTES_PER_VOXEL = dict.fromkeys(["report", "budget", "supervoxels", "line_search"], 90)
+"""The peak memory of the options that read all voxels at once. The others go block by block."""
+_SKELETON_BYTES = 60
+_PROFILE_BYTES = 90  # for each pixel of one section
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,14 @@ def evaluate(job: Evaluation) -> str:
         raise UserError("line_search=true gives no report, skeleton scores or NRI. Leave them out.")
     if (job.profiles or job.budget or job.supervoxels) and (job.line_search or not job.truth):
         raise UserError("profiles=, budget= and supervoxels= need truth=..., and no line search.")
+    inputs = {option: getattr(job, option) for option in _INPUTS}
+    with reserving(outputs={"output": output, "report": report}, inputs=inputs):
+        return _evaluate(job, output, report)
+
+
+def _evaluate(job: Evaluation, output: Path | None, report: Path | None) -> str:
     prediction, (truth, mask, image) = _volumes(job)
+    _check_memory(job, prediction)
     voxel_size = job.voxel_size or (truth and truth.voxel_size) or prediction.voxel_size
 
     if truth and job.truth_mapping:
@@ -82,7 +100,7 @@ def evaluate(job: Evaluation) -> str:
 
         text = as_json({"sections": search_map(prediction, truth, mask)}, job.conventions)
         if output:
-            write_text(output, text)
+            _write(output, text, job.overwrite)
         return text
 
     warn_unless_labels(prediction)
@@ -110,15 +128,36 @@ def evaluate(job: Evaluation) -> str:
         budget = _budget(job, prediction, replace(truth, voxel_size=voxel_size), mask)
     text = as_json(scores | ({"error_budget": budget} if budget else {}), job.conventions)
     if output:
-        write_text(output, text)
+        _write(output, text, job.overwrite)
     if report and truth:
         from neuropil.evaluation.report.page import Comparison, render_report
 
         comparison = Comparison(prediction, truth, image, mask, voxel_size, _origin(prediction))
         columns = {"score": scores}
         page = render_report(prediction.name, columns, job.conventions, comparison, budget=budget)
-        write_text(report, page)
+        _write(report, page, job.overwrite)
     return text
+
+
+def _check_memory(job: Evaluation, prediction: Volume) -> None:
+    """The options work one after the other, so each must fit by itself."""
+    voxels, pixels = math.prod(prediction.shape), math.prod(prediction.shape[1:])
+    needs = {f"{k}=": n * voxels for k, n in _BYTES_PER_VOXEL.items() if getattr(job, k)}
+    needs |= {"skeletons=truth": _SKELETON_BYTES * voxels} if job.skeletons in _FROM_TRUTH else {}
+    needs |= {"profiles=": _PROFILE_BYTES * pixels} if job.profiles else {}
+    for option, needed in needs.items():
+        check_memory(
+            f"Scoring {prediction.shape} voxels of {prediction.name} with {option}",
+            needed=needed,
+            remedy=f"Leave out {' and '.join(needs)}, since the scores themselves take little at "
+            "any size. Or give the prediction of a smaller region, from neuropil infer "
+            "start=[z,y,x] size=[z,y,x].",
+        )
+
+
+def _write(path: Path, text: str, overwrite: bool) -> None:
+    with replacing(path, overwrite) as draft:
+        draft.write_text(text, encoding="utf-8")
 
 
 def _volumes(job: Evaluation) -> tuple[Volume, list[Volume | None]]:

@@ -1,5 +1,6 @@
 """Reading a prediction and its truth block by block, and scoring them without PyTorch."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,9 +11,17 @@ from neuropil.errors import UserError
 from neuropil.metrics.borders import border_pixels, near_borders
 from neuropil.metrics.conventions import Conventions
 from neuropil.metrics.overlaps import Overlaps, count_overlaps, overlap_scores, sum_equal_rows
+from neuropil.progress import progress
 from neuropil.volumes import Shape, Volume
+from neuropil.volumes.blocks import Grid
+from neuropil.volumes.limits import memory_limit
+
+log = logging.getLogger(__name__)
 
 BLOCK = (16, 1024, 1024)
+
+_BYTES_PER_VOXEL = 64  # of a block, while the one before is still held
+_LONG = 2**28  # voxels, from which scoring shows its progress
 
 
 @dataclass(frozen=True)
@@ -49,7 +58,10 @@ def scored_blocks(
         if voxel_size is None:
             raise UserError(f"{truth.name} states no voxel size. Add voxel_size=[z,y,x].")
         reach += math.ceil(border_nm / min(voxel_size[1:]))
-    for box in truth.box.blocks(block):
+    grid = Grid(truth.box, _fitting(block) if block == BLOCK else block)
+    if is_long := (voxels := math.prod(truth.shape)) > _LONG:
+        log.info("Scoring %s voxels in %s blocks", f"{voxels:,}", f"{len(grid):,}")
+    for box in progress(grid.box.blocks(grid.block), "Scoring", len(grid), show=is_long):
         outer = box.grow((0, reach, reach)) & truth.box
         core = box.relative_to(outer).slices
         predicted, true = prediction.read_ids(outer), truth.read_ids(outer)
@@ -59,6 +71,14 @@ def scored_blocks(
             counted = clear if counted is None else np.logical_and(clear, counted)
         both = (border_pixels(predicted)[core], border_pixels(true)[core]) if borders else None
         yield ScoredBlock(predicted[core], true[core], counted, both, unmasked)
+
+
+def _fitting(block: Shape) -> Shape:
+    """Halve a block's rows and columns until it takes at most half of the memory."""
+    (depth, side, _), limit = block, memory_limit()
+    while side > 128 and 2 * _BYTES_PER_VOXEL * depth * side**2 > limit:
+        side //= 2
+    return depth, side, side
 
 
 def score_volume(

@@ -1,5 +1,6 @@
 """Lazy volumes that are computed from others."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +10,10 @@ import scipy  # which imports scipy.ndimage only when it is used
 
 from neuropil.errors import UserError
 from neuropil.volumes.geometry import Box, Shape, as_shape
+from neuropil.volumes.limits import check_memory
 from neuropil.volumes.volume import Volume
+
+_LABELLING_BYTES = 20  # for each voxel
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,11 @@ def connected_objects(mask: Volume, of_zero: bool) -> Volume:
 
     The first read loads all of it.
     """
+    check_memory(
+        f"Numbering the pieces of {mask.name}",
+        needed=_LABELLING_BYTES * math.prod(mask.shape),
+        remedy="Give a volume that has an id for each object, and leave out @objects.",
+    )
 
     @cache
     def whole() -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from neuropil.volumes.atomic import new_file
+from neuropil.volumes.outputs import replacing
+from neuropil.volumes.volume import reading
 
 _CURVES = {
     "Training loss": ["train/loss"],
@@ -21,6 +23,14 @@ _CURVES = {
 def figure_path(name: str, overwrite: bool) -> Path:
     """Check that a PNG, SVG or PDF figure can be saved under this name, and return its path."""
     return new_file(name, overwrite, ".png", ".svg", ".pdf")
+
+
+def save_figure(draw: Callable[[], Figure], path: Path, overwrite: bool) -> None:
+    """Draw a figure of runs, whose numbers may be any, and write it as a command's output."""
+    with reading("the runs"):
+        draw().savefig(file := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+    with replacing(path, overwrite) as draft:
+        draft.write_bytes(file.getvalue())
 
 
 def picture_uri(picture: np.ndarray) -> str:
