@@ -130,3 +130,27 @@ def test_no_shipped_model_passes_a_thin_wall(name, options, tissue):
     assert not ids_on_both_sides(labels, wall)
     assert not labels[wall].any()
     assert (labels[~wall] != 0).mean() > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("snemi3d-ffn", {}),
+        ("snemi3d-3c", {}),
+        ("snemi3d-cconvlstm", {"mode": "follow", "new_objects": False}),
+    ],
+)
+def test_a_users_seed_is_followed_up_to_a_wall(name, options, tissue, tmp_path):
+    greys, truth = (each[:5, :48, :48].repeat(2, 1).repeat(2, 2) for each in tissue)
+    image, wall = Volume(greys, voxel_size=VoxelSize(30, 6, 6)), walls(greys.shape)["z"]
+    largest = truth == np.bincount(truth[truth != 0].astype(int)).argmax()
+    np.save(seeds := tmp_path / "seeds.npy", largest[:1] * np.uint32(77))
+    deepest = np.unravel_index(ndimage.distance_transform_edt(largest[0]).argmax(), (96, 96))
+    options = options | {"seeds": [[0, *map(int, deepest)]] if "ffn" in name else str(seeds)}
+    model = api.load(name)
+    assert api.segment(model, image, check=False, **options)[3:].any()
+    labels = api.segment(model, image, exclude=wall, check=False, **options)
+    assert labels[0, *deepest] == (1 if "ffn" in name else 77)
+    assert labels[1].any()
+    assert not labels[2:].any()
