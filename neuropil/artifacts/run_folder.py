@@ -3,6 +3,7 @@
 import csv
 import logging
 import os
+import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -53,6 +54,12 @@ class RunFolder:
         """The files that a run writes, and that a new run in its place deletes."""
         small = [self.config, self.metrics, self.wandb_id, self.slurm_job]
         return [self.best, self.last, self.scores, self.report, *small]
+
+    @property
+    def how_to_resume(self) -> str:
+        """A sentence for a user whose run, or sweep, has stopped."""
+        folder = shlex.quote(str(self.path))
+        return f"To resume, repeat the command with run_dir={folder} and without overwrite=true."
 
     def check(self, subfolders: Iterable[str] = ()) -> None:
         """Refuse a link or a pipe in the place of a run's file, or in `subfolders` that it writes.

@@ -1,6 +1,7 @@
 """Giving the arguments of `neuropil train` to Hydra, from the shell and from Python alike."""
 
 import argparse
+import functools
 import importlib
 import os
 import shutil
@@ -38,6 +39,18 @@ def run_jobs(arguments: Sequence[str], job: Callable[[DictConfig], float | None]
         if "sweep=slurm" in arguments and not shutil.which("srun"):
             raise UserError("sweep=slurm needs srun, which is not on the PATH.")
 
+    errors: list[Exception] = []
+
+    @functools.wraps(job)
+    def guarded(config: DictConfig) -> float | None:
+        try:
+            return job(config)
+        except Exception as error:
+            if in_sweep():
+                raise
+            errors.append(error)  # Hydra would print all the options before it
+            return None
+
     variables = {
         "HYDRA_FULL_ERROR": "1",  # makes it raise rather than print
         # DDP warns from C++ of a search for unused parameters, which no option turns off.
@@ -51,7 +64,9 @@ def run_jobs(arguments: Sequence[str], job: Callable[[DictConfig], float | None]
         _explaining_refused_jobs(),
         Sweep().watching() as sweep,
     ):
-        hydra.main("pkg://neuropil.conf", "train", version_base="1.3")(job)()
+        hydra.main("pkg://neuropil.conf", "train", version_base="1.3")(guarded)()
+    if errors:
+        raise errors[0]
     return sweep
 
 

@@ -75,7 +75,8 @@ def _inspect(job: Inspection, model: Mapping[str, Any], picture: Path, config: P
         "grey values": f"{greys[:, 1].min():g} to {greys[:, 3].max():g}; "
         f"the means of sections, {greys[:, 2].min():.3g} to {greys[:, 2].max():.3g}",
     }
-    if padding := padding_of(image).describe(image.box, sections=8):
+    used = stack.image if stack else image
+    if padding := padding_of(used).describe(used.box, sections=8):
         facts["padding"] = f"{padding}. It is not learned, and gets id 0"
     sizes, planned = None, dict[str, list[str]]()
     if stack:
@@ -91,8 +92,8 @@ def _inspect(job: Inspection, model: Mapping[str, Any], picture: Path, config: P
             draft.write_text(plan.text, encoding="utf-8")
         planned = {"plan": plan.summary, "validation": plan.caveats}
     with replacing(picture, job.overwrite) as draft:
-        shown, labels = (stack.image, stack.labels) if stack else (image, None)
-        plot_overview(shown, labels, voxel_size or VoxelSize(1, 1, 1), greys, sizes).savefig(
+        labels = stack.labels if stack else None
+        plot_overview(used, labels, voxel_size or VoxelSize(1, 1, 1), greys, sizes).savefig(
             draft, dpi=110
         )
 

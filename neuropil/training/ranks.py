@@ -3,7 +3,6 @@
 import atexit
 import logging
 import os
-import shlex
 import signal
 import socket
 import sys
@@ -20,6 +19,7 @@ import torch
 from pytorch_lightning import Trainer
 from torch import distributed, multiprocessing
 
+from neuropil.artifacts.run_folder import RunFolder
 from neuropil.cores import usable_cores
 from neuropil.errors import UserError
 from neuropil.hardware import keep_freed_memory
@@ -61,10 +61,8 @@ def start(train: Callable[[Any], object], config: Mapping[str, Any], trainer: Tr
         except multiprocessing.ProcessExitedException as error:
             if error.exit_code in (128 + signal.SIGINT, 128 + signal.SIGTERM):
                 raise SystemExit(error.exit_code) from None
-            raise UserError(
-                f"A rank ended: {error}. To carry on, repeat the command with "
-                f"run_dir={shlex.quote(config['run_dir'])} and without overwrite=true."
-            ) from error
+            advice = RunFolder(Path(config["run_dir"])).how_to_resume
+            raise UserError(f"A rank ended: {error}. {advice}") from error
         except multiprocessing.ProcessRaisedException as error:
             if (mistake := Path(folder) / "mistake").exists():
                 raise UserError(mistake.read_text("utf-8")) from error

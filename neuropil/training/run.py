@@ -2,10 +2,10 @@
 
 import errno
 import logging
-import shlex
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +65,7 @@ def train(config: Mapping[str, Any], *, in_sweep: bool = False) -> dict[str, Any
         explaining_failed_compiling(),
         explaining_full_memory(_LESS_MEMORY),
     ):
-        return _train(config)
+        return _train(config, in_sweep)
 
 
 def _stored_scores(folder: RunFolder, job: Training) -> dict[str, Any]:
@@ -75,7 +75,7 @@ def _stored_scores(folder: RunFolder, job: Training) -> dict[str, Any]:
         return scores | {job.criterion: float(scores[job.criterion])}
 
 
-def _train(given: Mapping[str, Any]) -> dict[str, Any]:
+def _train(given: Mapping[str, Any], in_sweep: bool) -> dict[str, Any]:
     job, config, began = parse(Training, given), given, time.monotonic()
     (folder := RunFolder(Path(job.run_dir).expanduser())).check()
     if not job.overwrite:
@@ -83,12 +83,13 @@ def _train(given: Mapping[str, Any]) -> dict[str, Any]:
     data = build(config["data"], StackDataModule, "data")
     if ranks.must_start(layout := build_trainer(job.trainer, [])):
         splits_for(job, data)  # downloads once
-        ranks.start(train, given, layout)
+        ranks.start(partial(train, in_sweep=in_sweep), given, layout)
         return read_scores(folder.scores) if layout.is_global_zero else {}
     if layout.is_global_zero:
         log.info("%s", describe_trainer(layout))
         _warn_of_idle_options(job)
-    with ranks.joined(layout), _working_in(folder) if layout.is_global_zero else nullcontext():
+    working = _working_in(folder, in_sweep) if layout.is_global_zero else nullcontext()
+    with ranks.joined(layout), working:
         run_dir = ranks.from_first(job.run_dir)  # it may hold the time
         stage = Stage({**config, "run_dir": run_dir}, data, began)
         ranks.wait_for_all()  # until each has seen the folder as it was
@@ -116,9 +117,8 @@ def _warn_of_idle_options(job: Training) -> None:
 
 
 @contextmanager
-def _working_in(folder: RunFolder) -> Iterator[None]:
+def _working_in(folder: RunFolder, in_sweep: bool) -> Iterator[None]:
     """Keep other trainings out of the folder. If this one is stopped, say how to go on."""
-    advice = "To resume, repeat the command with run_dir=%s and without overwrite=true."
     with folder.reserved():
         try:
             yield
@@ -126,8 +126,8 @@ def _working_in(folder: RunFolder) -> Iterator[None]:
             cause = error.__cause__ if isinstance(error, UserError) else error
             is_full = getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             saved = folder.last.exists() or RunFolder(folder.earlier).last.exists()
-            if saved and (is_full or not isinstance(error, Exception)):
-                log.warning(advice, shlex.quote(str(folder.path)))
+            if saved and not in_sweep and (is_full or not isinstance(error, Exception)):
+                log.warning("%s", folder.how_to_resume)
             if is_full and isinstance(error, OSError):  # as from wandb, or another logger
                 raise write_error(folder.path, error) from error
             raise

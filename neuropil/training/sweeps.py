@@ -23,6 +23,7 @@ from hydra.core.utils import JobReturn, JobStatus
 from hydra.plugins.launcher import Launcher
 from omegaconf import DictConfig, OmegaConf
 
+from neuropil.artifacts.run_folder import RunFolder
 from neuropil.conf.composing import explaining_mistakes
 from neuropil.cores import slurm_number
 from neuropil.errors import UserError
@@ -53,7 +54,7 @@ class Sweep:
 
     def __init__(self) -> None:
         self.runs: list[tuple[Sequence[str], Outcome]] = []
-        self._held = ExitStack()
+        self._held, self._has_begun = ExitStack(), False
 
     @contextmanager
     def watching(self) -> Iterator["Sweep"]:
@@ -68,7 +69,12 @@ class Sweep:
             return self
 
         with self._held, mock.patch.object(Plugins, "instantiate_launcher", wrapped):
-            yield self
+            try:
+                yield self
+            except (KeyboardInterrupt, SystemExit):
+                if self._has_begun:
+                    log.warning("%s", RunFolder(self.folder).how_to_resume)
+                raise
             if self.runs:
                 self._report()
 
@@ -84,6 +90,7 @@ class Sweep:
         check_no_links(self.folder / ".submitit")
         self._held.enter_context(reserving({"run_dir": self.folder / "multirun.yaml"}))
         self._held.enter_context(requeueing_on_signal())
+        self._has_begun = True
 
     def launch(self, batch: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
         """Make a run with each list of overrides, as `Launcher.launch` does."""
@@ -147,7 +154,8 @@ class _StoppingAtFailure:
         returns: list[JobReturn] = []
         for number, overrides in enumerate(batch, initial_job_idx):
             returns += self.launcher.launch([overrides], number)
-            _ = returns[-1].return_value  # raises what the run raised
+            if returns[-1].status != JobStatus.COMPLETED:
+                raise returns[-1]._return_value
         return returns
 
 

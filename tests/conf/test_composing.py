@@ -36,8 +36,9 @@ def test_lists_in_an_experiment_are_judged_alike(tmp_path, capsys):
     assert compose("train", ["sweep=[optuna,slurm]", "data=[fibsem]"]).data.root == "data"
 
 
-def test_a_sweep_without_its_flag_is_refused():
+def test_a_sweep_without_its_flag_is_refused_in_one_message(capsys):
     assert "only with -m" in refusal("train sweep=optuna")
+    assert not capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["${oc.env:HOME}.h5", "a/${oc.env:HOME}/b.h5", "a\\${b.h5"])

@@ -68,11 +68,12 @@ def test_optuna_goes_on_and_names_no_failure_as_the_best(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "code"), [("SIGTERM", 143), ("SIGINT", 130)])
-def test_a_signal_ends_the_sweep(name, code, tmp_path):
+def test_a_signal_ends_the_sweep(name, code, tmp_path, capsys):
     with pytest.raises(SystemExit) as end:
         run(f"{LINE} {FAILS}={name},well", run_dir=tmp_path)
     assert end.value.code == code
     assert not (tmp_path / "1").exists()
+    assert f"with run_dir={tmp_path} and" in capsys.readouterr().err
 
 
 def test_python_gives_the_best_run(tmp_path):
