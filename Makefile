@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := runs/demo
-TESTS := not long
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup
 
 # Modules are compiled when first imported. Without that cache, each new process takes 20 s to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all quick pytest lint docs setup browser installs
+.PHONY: demo test test-long test-all quick pytest lint docs setup browser installs
 
 demo: setup
 	$(BIN)/neuropil train experiment=demo run_dir=$(DEMO) overwrite=true
@@ -17,19 +17,22 @@ demo: setup
 		image=$(DEMO)/unseen.h5:raw output=$(DEMO)/unseen.json report=$(DEMO)/unseen.html overwrite=true
 	@echo "Open $(DEMO)/report.html for the training run, and $(DEMO)/unseen.html for the unseen tissue."
 
-test-all:
-	$(MAKE) --no-print-directory test TESTS=
+test-all: test
+	$(MAKE) --no-print-directory test-long
 
 test:
 	$(MAKE) --no-print-directory --jobs=3 lint pytest
 
 pytest: .venv/.fetched browser
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup -m "$(TESTS)"
+	$(PYTEST) -m "not long"
+
+test-long: .venv/.fetched browser
+	$(PYTEST) -m long
 
 # For use between commits: the fast tests.
 quick: setup
 	$(BIN)/ruff check .
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadgroup --quiet -m "not slow"
+	$(PYTEST) --quiet -m "not slow"
 
 lint: docs
 	$(BIN)/ruff check .
