@@ -116,7 +116,7 @@ def _prepare_numba() -> None:
             pass
 
     event.register("numba:compile", Announcer())
-    in_tree: Any = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator
+    in_tree: Any = vars(caching).get("InTreeCacheLocator") or vars(caching)["_InTreeCacheLocator"]
 
     class InPrivateFolder(in_tree):
         """The last resort, after NUMBA_CACHE_DIR, `__pycache__` and the user's cache."""

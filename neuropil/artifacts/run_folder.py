@@ -145,9 +145,9 @@ class RunFolder:
             # A run that stopped between its first best.ckpt and last.ckpt makes the former again.
             if self.best.exists() and _change_since(self.read_config(), config):
                 kept.append(self.best)
-            if found := [path for path in kept if path.exists()]:
+            if results := [path for path in kept if path.exists()]:
                 raise UserError(
-                    f"{found[0]} exists. Choose another run_dir, or add overwrite=true."
+                    f"{results[0]} exists. Choose another run_dir, or add overwrite=true."
                 )
             return False
         if self.scores.exists() and not resume:

@@ -143,7 +143,9 @@ def withheld(stage: Mapping[str, Any], trust: Trust) -> dict[str, str]:
 
 def mark_files(model: Segmenter, config: Mapping[str, Any]) -> None:
     """Restore the marks on the files that a `guarded` recipe names, which parsing has dropped."""
-    if files := {k: v for k, v in config.get("recipe", {}).items() if isinstance(v, Untrusted)}:
+    recipe = config.get("recipe", {})
+    files: dict[str, Any] = {k: v for k, v in recipe.items() if isinstance(v, Untrusted)}
+    if files:
         model.recipe = replace(model.recipe, **files)
     if model.earlier and isinstance(config.get("earlier"), Mapping):
         mark_files(model.earlier, config["earlier"])

@@ -142,7 +142,8 @@ class SupervoxelArray:
         """
         if len(self._files) == math.prod(self._grid):
             return
-        stated, wanted = {}, set()
+        stated: dict[Any, Any] = {}
+        wanted = set()
         for part in nodes:
             drawn = part["voxels"] > 0
             spans, kinds = np.unique(

@@ -60,12 +60,7 @@ def check_apart(
     outputs: Mapping[str, Named], inputs: Mapping[str, Named | Sequence[Named]]
 ) -> None:
     """Refuse an output that would replace an input, write into one, or meet another output."""
-    sources = [
-        (option, source if isinstance(source, Location) else Location.parse(source))
-        for option, given in inputs.items()
-        for source in (given if isinstance(given, list | tuple) else [given])
-        if source
-    ]
+    sources = [(option, each) for option, given in inputs.items() for each in _as_inputs(given)]
     earlier: dict[str, Path] = {}
     for option, named in outputs.items():
         address = _address(output := _as_output(named))
@@ -94,6 +89,12 @@ def _is_new(output: Location) -> bool:
     if output.path.is_file():
         return not has_key(output.path, str(output.key))
     return not _address(output).exists()
+
+
+def _as_inputs(given: Named | Sequence[Named]) -> list[Location]:
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        return [location for each in given for location in _as_inputs(each)]
+    return [given if isinstance(given, Location) else Location.parse(given)] if given else []
 
 
 def _as_output(named: Named) -> Location:

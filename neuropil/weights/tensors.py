@@ -81,7 +81,8 @@ class _Maker:
         elif name == _WITH_ATTRIBUTES and arguments[0] in (_TENSOR, _TYPED_TENSOR):
             return self(arguments[0], arguments[2])
         elif name == _TENSOR:
-            return self._tensor(*arguments[:4], arguments[0][1], *arguments[6:])
+            storage, offset, shape, strides, _, _, *flags = arguments
+            return self._tensor(storage, offset, shape, strides, storage[1], *flags)
         elif name == _TYPED_TENSOR:
             return self._tensor(*arguments[:4], *arguments[6:])
         elif name in _CALLS:

@@ -90,6 +90,7 @@ def _parsed(pickle: bytes) -> Any:
         del stack[first:]
         return values
 
+    argument: Any
     for count, (opcode, argument, _) in enumerate(pickletools.genops(pickle)):
         code = opcode.name
         if count > _MOST_VALUES:

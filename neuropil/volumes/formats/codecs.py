@@ -40,7 +40,7 @@ def _blosc(data: Any, most: int) -> Any:
 
 
 def _zstd(data: Any, most: int) -> Any:
-    return imagecodecs.zstd_decode(data, out=np.empty(most, np.uint8))
+    return imagecodecs.zstd_decode(data, out=np.empty(most, np.uint8).data)
 
 
 BOUNDED: dict[str, Callable[[Any, int], Any]] = {"blosc": _blosc, "zstd": _zstd}

@@ -19,6 +19,7 @@ import numpy as np
 from neuropil.cores import usable_cores
 from neuropil.errors import UserError
 from neuropil.volumes.formats import bigdataviewer
+from neuropil.volumes.formats.hdf5_chunks import with_checked_chunks
 from neuropil.volumes.formats.levels import at_level, level_number, stated_factors
 from neuropil.volumes.formats.stored import CALIBRATIONS, Stored
 from neuropil.volumes.geometry import VoxelSize
@@ -55,7 +56,7 @@ def open_hdf5(location: Location, xml: Path | None = None) -> Stored:
         check_claim(str(location), dataset.shape, dataset.dtype, size, ratio=10**7)
     check_fits(str(location), dataset.chunks or (), dataset.dtype)
     _check_filters(dataset, str(location))
-    stored = _described(dataset)
+    stored = replace(_described(dataset), array=with_checked_chunks(dataset))
     if key := bigdataviewer.HDF5_KEY.fullmatch(dataset.name):
         stored = _from_bigdataviewer(stored, file, key, xml)
     return replace(stored, unlabelled="cremi") if dataset.name.endswith("/neuron_ids") else stored

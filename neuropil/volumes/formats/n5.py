@@ -51,7 +51,7 @@ _DECOMPRESSORS: dict[str, Callable[[bytes], Any]] = {
     "bzip2": bz2.decompress,
     "xz": lzma.decompress,
     "lz4": _lz4_blocks,
-    "blosc": partial(BOUNDED["blosc"], most=2**31),  # multisets have no fixed size
+    "blosc": lambda data: BOUNDED["blosc"](data, 2**31),  # multisets have no fixed size
     "zstd": imagecodecs.zstd_decode,
     "jpeg": lambda data: imagecodecs.jpeg8_decode(check_jpeg(data)).tobytes(),
 }

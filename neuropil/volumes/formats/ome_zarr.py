@@ -211,8 +211,8 @@ def open_array(path: Path, level: int) -> Any:
     """Open a level that `Pyramid.create` made, to read and write it with its axes as stored."""
     import zarr
 
-    array = zarr.open_array(path / str(level), mode="r+")
-    config = {"write_empty_chunks": bool(array.attrs.get(COMPLETE))}
+    array: Any = zarr.open_array(path / str(level), mode="r+")
+    config: Any = {"write_empty_chunks": bool(array.attrs.get(COMPLETE))}
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
 
 
