@@ -36,7 +36,6 @@ from neuropil.weights import find_checkpoint
 
 pytestmark = pytest.mark.slow
 
-SIZE = VoxelSize(30, 6, 6)
 BLOCKS = "engine.block=[6,48,48]"
 
 
@@ -61,7 +60,8 @@ def weights():
 
 @pytest.fixture(scope="module")
 def command(weights, tmp_path_factory):
-    write_volume(path := tmp_path_factory.mktemp("image") / "raw.h5", cells((12, 96, 96)), SIZE)
+    path = tmp_path_factory.mktemp("image") / "raw.h5"
+    write_volume(path, cells((12, 96, 96)), VoxelSize(30, 6, 6))
     return f"infer checkpoint={weights} input={path} check=false precision=32"
 
 
@@ -91,8 +91,8 @@ def test_a_grid_covers_its_box_once_and_knows_its_neighbours(numbers):
 
 
 @pytest.mark.parametrize("decoder", ["quantile", "mean", "multicut", "mutex"])
-def test_eight_blocks_give_about_the_labels_of_one(decoder, command, joined, tmp_path):
-    line = f"{command} decoder={decoder}"
+def test_eight_blocks_give_about_the_labels_of_one(decoder, unet, tissue_file, joined, tmp_path):
+    line = f"infer checkpoint={unet} input={tissue_file}:raw check=false decoder={decoder}"
     whole = varied(labels_of(line, tmp_path / "whole.h5"))
     assert rand_error(labels_of(f"{line} {joined} {BLOCKS}", tmp_path / "a.zarr"), whole) < 0.1
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "whole.h5"]

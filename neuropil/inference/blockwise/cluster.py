@@ -23,6 +23,7 @@ from neuropil.inference.blockwise.forking import deaf_to_interrupts, start_fork_
 
 log = logging.getLogger(__name__)
 
+_SILENT = logging.CRITICAL + 1  # Dask logs critical tracebacks if it is closed while it is busy
 _AHEAD = 2000  # tasks that the scheduler knows of at a time
 _HOPELESS = 10, 60  # after so many failures in a row, over so many seconds, no more are awaited
 _LOOK_SECONDS = 3  # between two looks at the workers
@@ -47,7 +48,7 @@ def connect(engine: Engine, device: str = "auto") -> Iterator[Client]:
     """Yield a client of the engine's Dask cluster, and close any cluster that it started."""
     quiet = {"logging.distributed": "error", "distributed.worker.profile.enabled": False}
     with dask.config.set(quiet), ExitStack() as stack:
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        logging.getLogger("distributed").setLevel(_SILENT)
         cluster: Any = engine.address
         if engine.name != "dask":
             start: Any = _slurm if engine.name == "slurm" else _local
@@ -83,7 +84,7 @@ def local_cluster(workers: int) -> Iterator[LocalCluster]:
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
+                silence_logs=_SILENT,
             )
             stack.enter_context(cluster)
         yield cluster
