@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -58,6 +59,12 @@ def show_messages() -> None:
     log.addHandler(_HANDLER)
 
 
+def _ignore_unfinished_reads() -> None:
+    """At exit, asyncio would print a page for each chunk that zarr has yet to read."""
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
+    warnings.filterwarnings("ignore", "coroutine .* was never awaited")
+
+
 @contextmanager
 def reporting() -> Iterator[None]:
     """Show neuropil's messages, and exit without a trace on a user's mistake or a signal."""
@@ -68,8 +75,10 @@ def reporting() -> Iterator[None]:
     except UserError as error:
         raise SystemExit(f"Error: {error}") from None
     except KeyboardInterrupt:
+        _ignore_unfinished_reads()
         raise SystemExit(130) from None
     except Stopped:
+        _ignore_unfinished_reads()
         with suppress(OSError):  # after SIGHUP there may be no terminal
             print("Stopped by a signal. Repeat the command to finish its work.", file=sys.stderr)
         raise

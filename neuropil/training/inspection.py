@@ -17,6 +17,7 @@ from neuropil.evaluation.report.figures import figure_path
 from neuropil.evaluation.report.overview import plot_overview
 from neuropil.hardware import counted
 from neuropil.metrics.overlaps import count_overlaps, sum_equal_rows
+from neuropil.progress import progress
 from neuropil.training.planning import plan_run
 from neuropil.volumes import Volume, VoxelSize, open_volume
 from neuropil.volumes.atomic import new_file
@@ -107,7 +108,7 @@ def _inspect(job: Inspection, model: Mapping[str, Any], picture: Path, config: P
 def _grey_values(image: Volume) -> np.ndarray:
     """Give rows of a section's number and its least, mean and greatest grey value."""
     rows = []
-    for box in windows(image, _SECTIONS):
+    for box in progress(windows(image, _SECTIONS), "Reading grey values"):
         grey = image.read(box).astype(float)
         grey = grey[np.isfinite(grey)] if np.isfinite(grey).any() else np.zeros(1)
         rows.append((box.start[0], grey.min(), grey.mean(), grey.max()))

@@ -7,6 +7,7 @@ import errno
 import os
 import secrets
 import shutil
+import sys
 import threading
 import zlib
 from collections.abc import Iterator
@@ -117,8 +118,26 @@ def scratch_beside(path: Path) -> Iterator[Path]:
             try:
                 scratch.mkdir()
                 yield scratch
+            except BaseException:
+                _wait_for_zarr()
+                raise
             finally:
                 _clear(scratch, path)
+
+
+def _wait_for_zarr() -> None:
+    """Wait for the chunks that zarr goes on writing after a call has failed.
+
+    It does so in a thread of its own, and would make the folders of a deleted draft again.
+    """
+    if zarr_sync := sys.modules.get("zarr.core.sync"):
+        import asyncio
+
+        async def wait() -> None:
+            if others := asyncio.all_tasks() - {asyncio.current_task()}:
+                await asyncio.wait(others, timeout=20)
+
+        zarr_sync.sync(wait())
 
 
 def sweep(path: Path) -> None:

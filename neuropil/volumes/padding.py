@@ -87,6 +87,8 @@ class Padding:
             return None
         box = self._in_file(box)
         depths = np.unique(np.linspace(box.start[0], box.stop[0] - 1, sections, dtype=int)).tolist()
+        if math.prod(self.file.shape[1:]) > _WHOLE_SECTION:  # where a walk would take minutes
+            depths = [z for z in depths if not self._section(z).blank]
         values = [self._section(judges[0]).value for z in depths if (judges := self._judges(z))]
         if not values:
             return None

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 import scipy  # which imports scipy.ndimage only when it is used
 
+from neuropil.progress import progress
 from neuropil.volumes.geometry import Box
 from neuropil.volumes.volume import ArrayLike, Volume
 
@@ -43,7 +44,7 @@ def image_flaws(image: Volume, sections: int) -> list[str]:
     """Give a sentence on each flaw in up to so many `sections` of an image, with its remedy."""
     boxes, first = windows(image, sections), image.origin[0]
     blank, undefined, sound = [], [], []
-    for number, box in enumerate(boxes):
+    for number, box in enumerate(progress(boxes, "Looking for flaws", show=len(boxes) > 64)):
         grey = image.read(box)[0].astype(np.float32)
         if not np.isfinite(grey).all():
             undefined.append(box.start[0] + first)

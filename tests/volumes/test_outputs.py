@@ -342,3 +342,11 @@ def test_labels_that_have_edits_are_not_replaced(name, tmp_path):
     with pytest.raises(UserError, match=r"edits.* kept as"):
         write_checked(location, LABELS + 1, None, overwrite=True)
     assert np.array_equal(read(f"{tmp_path}/{name}"), LABELS)
+
+
+def test_chunks_that_are_written_after_a_failure_leave_no_litter(tmp_path):
+    noise = np.random.default_rng(0).integers(0, 256, (2, 2048, 2048), np.uint8)
+    with pytest.raises(UserError, match="is full"), files_of_at_most(9000):
+        write_volume(tmp_path / "a.zarr", noise)
+    time.sleep(0.3)
+    assert not os.listdir(tmp_path)
