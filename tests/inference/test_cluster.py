@@ -36,6 +36,14 @@ def test_a_worker_that_dask_has_paused_for_memory_goes_on(monkeypatch):
         assert sorted(run_all(client, abs, range(3), ENGINE)) == [0, 1, 2]
 
 
+def test_a_long_task_is_not_waited_for_in_silence(monkeypatch, caplog):
+    monkeypatch.setattr(cluster, "SECONDS_BETWEEN_LINES", 0.5)
+    caplog.set_level("INFO", "neuropil")
+    with in_threads(silence_logs=False) as here, Client(here) as client:
+        list(run_all(client, lambda _: time.sleep(1.3), [0], ENGINE))
+    assert "The workers are busy" in caplog.text
+
+
 def test_tasks_go_on_after_a_failure_unless_all_seem_to_fail(monkeypatch):
     monkeypatch.setattr(cluster, "_HOPELESS", (3, -1))
     with in_threads(silence_logs=50) as here, Client(here) as client:

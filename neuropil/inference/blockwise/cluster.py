@@ -20,6 +20,7 @@ from neuropil.artifacts.receipts import InputChanged
 from neuropil.errors import UserError, install_command
 from neuropil.inference.blockwise.engine import Engine
 from neuropil.inference.blockwise.forking import deaf_to_interrupts, start_fork_server
+from neuropil.progress import SECONDS_BETWEEN_LINES
 
 log = logging.getLogger(__name__)
 
@@ -212,7 +213,8 @@ def _outcomes(
 ) -> Iterator[tuple[int, BaseException | None]]:
     waiting, running = iter(numbers), dict[Future, int]()
     ended = queue.SimpleQueue[Future]()
-    alive = looked = time.monotonic()
+    alive = looked = latest = time.monotonic()
+    silence = SECONDS_BETWEEN_LINES
     try:
         while True:
             for number in itertools.islice(waiting, _AHEAD - len(running)):
@@ -225,6 +227,10 @@ def _outcomes(
                 alive, looked = now if _has_workers(client) else alive, now
                 if now - alive > engine.patience:
                     raise UserError(f"The cluster has had no worker for {engine.patience:g} s.")
+            if now - latest > silence:
+                state = "The workers are busy" if alive >= looked else "There is no worker"
+                log.info("%s. No task has ended for %.0f s", state, now - latest)
+                silence *= 2
             try:
                 future = ended.get(timeout=1)
             except queue.Empty:
@@ -232,7 +238,7 @@ def _outcomes(
             if not future.done():  # its worker has died since, and Dask runs it again
                 future.add_done_callback(ended.put)
                 continue
-            alive = time.monotonic()
+            alive = latest = time.monotonic()
             yield running.pop(future), future.exception()
     except (OSError, CancelledError) as error:
         raise UserError(f"The scheduler is gone ({error}). Repeat the command.") from error

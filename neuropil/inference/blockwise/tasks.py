@@ -69,8 +69,14 @@ def try_block(plan: Plan, _: int, check: ResultCheck) -> None:
     numbers += np.random.default_rng(0).integers(count, size=200).tolist()
     blocks = (model.preprocessing.file_box(plan.grid[n]) & plan.region for n in numbers)
     marked = (b for b in blocks if not plan.mask or _marked(_opened(plan, plan.mask), b, image))
-    message = (block := next(marked, None)) and check.trial(model, image, block, plan.region)
+    block = next((each for each in marked if not _is_blank(image, each)), None)
+    message = block and check.trial(model, image, block, plan.region)
     plan.save("trial", 0, {"message": np.array(message or "")})
+
+
+def _is_blank(image: Volume, box: Box) -> bool:
+    middle = image.read(Box.of((1, 1, 1), np.add(box.start, box.stop) // 2).grow((0, 32, 32)) & box)
+    return bool(middle.min() == middle.max())
 
 
 @lru_cache(4)
@@ -112,6 +118,9 @@ def _read(plan: Plan, number: int) -> Block | None:
     model, image = _model(plan), _opened(plan, plan.input)
     covered = model.preprocessing.file_box(plan.grid[number]) & image.box
     if plan.mask and not _marked(_opened(plan, plan.mask), covered, image):
+        return None
+    canvas = model.preprocessing.padded(image, plan.outer(number))
+    if canvas is not None and canvas.all():  # normalising it would search far for tissue
         return None
     block = model.read_model_block(image, plan.outer(number))
     return None if (padding := block.core_padding) is not None and padding.all() else block
