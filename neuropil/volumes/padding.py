@@ -23,6 +23,7 @@ PaddingValue = Literal["auto", "none"] | Annotated[float, Field(strict=True, all
 
 _WHOLE_SECTION = 2**24  # pixels. Of larger sections, only windows are judged
 _WINDOW = 512
+_SLAB = 32  # sections
 _LONGEST_WALK = 64  # sections, in the search for one that is not blank
 _CORNERS = list(itertools.product((1, -1), repeat=2))  # as steps that bring each to [0, 0]
 _KNOWN: WeakKeyDictionary[Volume, dict[PaddingValue, "Padding"]] = WeakKeyDictionary()
@@ -53,6 +54,7 @@ class Padding:
         self.file, self.origin, self.value = replace(image, region=None), image.origin, value
         self._corners: dict[tuple[int, int], float | None] = {}
         self._sections: dict[int, _Section] = {}
+        self._blank_values: dict[int, float | None] = {}
 
     def notice(self, box: Box, greys: np.ndarray) -> None:
         """Take the corners from voxels that were read anyway, so that they are not read again."""
@@ -152,17 +154,39 @@ class Padding:
 
     def _judge_windows(self, z: int, values: list[float], stated: bool) -> _Section:
         """A section that is too large to read has a canvas if one of its corners shows any."""
+        follows_blank = any(self._sections.get(n, _Section()).blank for n in (z - 1, z + 1))
+        if follows_blank and (value := self._blank_value(z)) is not None:
+            return _Section(value, blank=True)
         corners = [self.file.read(box)[0] for box in self._corner_boxes(z, z + 1, _WINDOW)]
         if canvas.is_plain(np.stack(corners)):
-            size = np.minimum(plane := self.file.shape[1:], canvas.REACH)
-            places = itertools.product(*np.linspace((0, 0), plane - size, 9, dtype=int).T)
-            samples = (self.file.read(Box.of((1, *size), (z, *place))) for place in places)
+            samples = map(self.file.read, self._sample_boxes(z, z + 1))
             value = corners[0][0, 0].item()
             return _Section(value, blank=all(canvas.equal_to(s, value).all() for s in samples))
         for value, window in itertools.product(values, corners):
             if stated or canvas.find_canvas(window, value).any():
                 return _Section(value)
         return _Section()
+
+    def _sample_boxes(self, first: int, stop: int) -> Iterator[Box]:
+        size = np.minimum(plane := self.file.shape[1:], canvas.REACH)
+        for place in itertools.product(*np.linspace((0, 0), plane - size, 9, dtype=int).T):
+            yield Box.of((stop - first, *size), (first, *place))
+
+    def _blank_value(self, z: int) -> float | None:
+        """Give the grey of a large section if all its windows have it. A slab is read at once."""
+        if z not in self._blank_values:
+            first = z - z % _SLAB
+            stop = min(first + _SLAB, self.file.shape[0])
+            greys = self.file.read(Box.of((stop - first, 1, 1), (first, 0, 0))).ravel().tolist()
+            blank = dict(enumerate(greys))
+            for box in [
+                *self._corner_boxes(first, stop, _WINDOW),
+                *self._sample_boxes(first, stop),
+            ]:
+                window = self.file.read(box)
+                blank = {n: v for n, v in blank.items() if canvas.equal_to(window[n], v).all()}
+            self._blank_values |= {n: blank.get(n - first) for n in range(first, stop)}
+        return self._blank_values[z]
 
     def _judges(self, z: int) -> list[int]:
         """The sections whose canvas in common is the padding of this one.

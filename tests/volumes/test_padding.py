@@ -128,3 +128,20 @@ def test_real_tissue_has_padding_only_once_it_is_rotated(source, shared):
         for each in (image, np.ones(image.shape))
     )
     assert np.mean(mask_of(rotated) == (share == 0)) > 0.99
+
+
+def test_a_run_of_large_blank_sections_is_read_a_slab_at_a_time(monkeypatch):
+    class Counted:
+        reads, shape, dtype = 0, (150, 64, 64), np.dtype(np.uint8)
+
+        def __getitem__(self, index):
+            self.reads += 1
+            return image[index]
+
+    image = np.zeros(Counted.shape, np.uint8)
+    image[[0, 100, 149]] = np.random.default_rng(0).integers(1, 256, (3, 64, 64))
+    monkeypatch.setattr(padding, "_WHOLE_SECTION", 100)
+    found = padding.padding_of(Volume(array := Counted()))
+    assert found.mask(Box.of((1, 64, 64), (50, 0, 0))) is None  # it has the canvas of 0 and 100
+    assert array.reads < 100 * 85 / 5  # each of 100 sections has 85 windows
+    assert found.mask(Box.of((1, 64, 64), (10, 0, 0))).all()  # no tissue is in reach above it
