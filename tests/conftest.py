@@ -2,6 +2,7 @@ import functools
 import http.server
 import os
 import shutil
+import signal
 import threading
 
 os.environ |= {
@@ -27,6 +28,10 @@ CHROMIUM_FLAGS = (
     "--disable-quic --no-first-run --disable-background-networking --disable-component-update "
     "--disable-sync --no-proxy-server"
 )
+
+# A shell starts its background jobs deaf to Ctrl+C, which the tested commands would inherit.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
