@@ -52,13 +52,13 @@ class Limit:
         return self.product is None or math.prod(numbers) <= self.product
 
 
-_WIDTHS, _FOV = Limit(1, 4096, count=7), Limit(1, 256, count=3, product=2**19)
+_WIDTHS, _FOV = Limit(1, 4096, count=7), Limit(1, 512, count=3, product=2**20)
 _ARGUMENT = Limit(0, 32)  # of a network, such as its padding
-_NANOMETRES = Limit(1e-3, 1e4)
+_NANOMETRES = Limit(1e-4, 1e5)
 LIMITS: dict[str, dict[str, Limit]] = {
     "NetworkChoice": {"multiple": Limit(1, 64, count=3, product=2**15)},
     "Recipe": {"patch": Limit(1, 4096, count=3, product=2**27), "batch_size": Limit(1, 4096)},
-    "DenseSettings": {"tile": Limit(1, 8192, count=3, product=2**27)},
+    "DenseSettings": {"tile": Limit(1, 2**14, count=3, product=2**29)},  # and at most the image
     "UNetArchitecture": {
         "widths": _WIDTHS,
         "long_offsets": Limit(-128, 128, count=3 * 64),
@@ -68,7 +68,7 @@ LIMITS: dict[str, dict[str, Limit]] = {
     "FastArchitecture": {"image_widths": _WIDTHS, "mask_widths": _WIDTHS, "fov": _FOV},
     "FastRecipe": {"objects": Limit(1, 256), "moves": Limit(1, 256)},
     "FloodSettings": {
-        "batch": Limit(1, 128),
+        "batch": Limit(1, 1024),  # flooding also weighs it against the free memory
         "seed_clearance": Limit(0, 32),
         "agglomeration_radius": Limit(1, 512),
     },
@@ -156,17 +156,20 @@ def check_limits(
 ) -> None:
     """Refuse the options of a `guarded` config that would take far more than any model needs."""
     hints = typing.get_type_hints((kind or locate(stage["_target_"], Segmenter)).__init__)
+    network = stage["architecture"].get("network")
+    built = str(network.get("_target_")) if isinstance(network, dict) else None
+    is_foreign = built and not built.startswith("neuropil.")  # so only the user's word builds it
+    unchecked = (*FILE_RECIPES, "multiple") if is_foreign else FILE_RECIPES
     for section in SECTIONS:
         bases = getattr(hints.get(section), "__mro__", ())
         for base in (each for each in bases if each.__module__.startswith("neuropil.")):
             for option in inspect.get_annotations(base):
                 value = stage[section].get(option)
-                if option in FILE_RECIPES or (isinstance(value, dict) and "_target_" in value):
+                if option in unchecked or (isinstance(value, dict) and "_target_" in value):
                     continue
                 limit = LIMITS.get(base.__name__, {}).get(option, Limit())
                 _check(limit, value, f"{section}.{option}", name)
-    network = stage["architecture"].get("network")
-    if isinstance(network, dict) and str(network.get("_target_")).startswith("neuropil."):
+    if built and not is_foreign:
         for option, value in network.items():
             limit = _WIDTHS if option in ("width", "widths") else _ARGUMENT
             _check(limit, value, f"architecture.network.{option}", name)

@@ -272,7 +272,30 @@ def test_an_option_that_decides_memory_is_bounded(name, option, value, changed):
 
 
 def test_trust_lifts_the_bounds(changed):
-    assert load_model(changed("ffn", settings__batch=999), trust=True).settings.batch == 999
+    assert load_model(changed("ffn", settings__batch=9999), trust=True).settings.batch == 9999
+
+
+@pytest.mark.parametrize(
+    ("name", "option", "value"),
+    [
+        ("unet", "settings__tile", [125, 1250, 1250]),
+        ("unet", "preprocessing__voxel_size", [0.5, 0.5, 0.5]),
+        ("unet", "preprocessing__voxel_size", [50_000, 6500, 6500]),
+        ("ffn", "architecture__fov", [33, 129, 129]),
+        ("ffn", "settings__batch", 512),
+    ],
+)
+def test_what_suits_a_large_gpu_or_another_microscope_needs_no_trust(name, option, value, changed):
+    section, key = option.split("__")
+    model = load_model(changed(name, **{option: value}))
+    assert np.array_equal(getattr(getattr(model, section), key), value)
+
+
+def test_a_network_that_the_user_names_may_need_any_multiple(tmp_path):
+    model = AffinityUNet.create(SIZE, network=my_lab.Resizing, multiple=[4, 128, 4])
+    save_model(model, tmp_path / "a.ckpt", {})
+    loaded = load_model(tmp_path / "a.ckpt", trust=["my_lab.Resizing"])
+    assert loaded.architecture.multiple == (4, 128, 4)
 
 
 @pytest.mark.parametrize("door", ["load", "class", "init"])
