@@ -16,6 +16,7 @@ from neuropil.volumes.atomic import atomic, check_writable
 from neuropil.volumes.limits import check_memory
 from neuropil.volumes.outputs import reserving
 from neuropil.volumes.volume import reading
+from neuropil.weights.unpickling import Archive
 
 log = logging.getLogger(__name__)
 
@@ -66,13 +67,11 @@ class RunFolder:
 
         A user's other files may be anything.
         """
-        folder = self
-        while os.path.lexists(folder.path):
-            for path in (folder.last.parent, folder.earlier):
-                _check_ordinary(path, is_folder=True)
+        for folder in self._stages():
+            if not folder._links_to_own_checkpoints():
+                _check_ordinary(folder.last.parent, is_folder=True)
             for path in folder.files:
                 _check_ordinary(path, is_folder=False)
-            folder = RunFolder(folder.earlier)
         for top in (self.path / name for name in subfolders):
             _check_ordinary(top, is_folder=True)
             for path in top.rglob("*"):
@@ -80,6 +79,35 @@ class RunFolder:
                 stays = Path(os.path.realpath(path)).is_relative_to(top.resolve())
                 if not (path.is_symlink() and (stays or path.name == "debug-core.log")):
                     _check_ordinary(path, is_folder=path.is_dir())
+
+    def check_results(self) -> None:
+        """Do as `check` for just the files that are read to compare runs."""
+        for folder in self._stages():
+            for path in (folder.config, folder.metrics, folder.scores):
+                _check_ordinary(path, is_folder=False)
+
+    def _stages(self) -> Iterator["RunFolder"]:
+        folder = self
+        while os.path.lexists(folder.path):
+            yield folder
+            _check_ordinary(folder.earlier, is_folder=True)
+            folder = RunFolder(folder.earlier)
+
+    def _links_to_own_checkpoints(self) -> bool:
+        """Tell whether `checkpoints` leads to where this very run has been saving, as on scratch.
+
+        A stranger can make the link, but no last.ckpt behind it among the user's files.
+        """
+        if not (self.last.parent.is_symlink() and os.path.isfile(self.last)):
+            return False
+        if RunFolder(self.last.parent.resolve().parent).config.exists():
+            return False  # those of another run, whose relative run_dir may be the same
+        try:
+            with self.last.open("rb") as file:
+                config = Archive(file).contents(make=lambda *_: None)["neuropil"]["config"]
+            return self.path.samefile(os.path.expanduser(config["run_dir"]))
+        except Exception:  # the file may hold anything
+            return False
 
     @contextmanager
     def reserved(self) -> Iterator[None]:
@@ -238,10 +266,10 @@ def read_metrics(path: Path) -> list[dict[str, float]]:
 
 
 def runs_in(path: Path) -> list[Path]:
-    """List the run folders of a sweep, or else the path itself. Each has passed `check`."""
+    """List the run folders of a sweep, or else the path itself. Their results are safe to read."""
     if not path.is_dir():
         return [path]
-    RunFolder(path).check()
+    RunFolder(path).check_results()
     if RunFolder(path).config.exists():
         return [path]
     runs = []
@@ -249,7 +277,7 @@ def runs_in(path: Path) -> list[Path]:
         if not each.resolve().is_relative_to(path.resolve()):
             log.warning("%s leads out of %s, and is left out unless you name it.", each, path)
         elif os.path.lexists(RunFolder(each).config):
-            RunFolder(each).check()
+            RunFolder(each).check_results()
             runs.append(each)
     return sorted(runs, key=lambda run: (len(run.name), run.name)) or [path]
 

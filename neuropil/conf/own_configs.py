@@ -21,6 +21,14 @@ _NEEDS_TRUST = (
     r"\._target_=|://|^\.(hydra|defaults)\b|\.encoder_weights=|^\.logger\.entity="
     r"|^\.trainer\.(default_root_dir|model_registry|profiler)="
 )
+# Whatever their arguments, these classes run no other code and write to no place of their own.
+_HARMLESS = re.compile(
+    r"\.(data|model(\.earlier)*)\._target_=neuropil\.[\w.]+"
+    r"|\.data\.transforms\._target_=neuropil\.datamodules\.transforms\.[A-Z]\w+"
+    r"|\.model(\.earlier)*\.recipe\.\w+\._target_=torch\.optim\.(lr_scheduler\.)?[A-Z]\w+"
+    r"|\.callbacks\.\w+\._target_=pytorch_lightning\.callbacks\.(EarlyStopping|EMAWeightAveraging)"
+)
+_TENSORBOARD = Path(__file__).parent / "logger" / "tensorboard.yaml"
 
 
 def as_text(value: str) -> str:
@@ -84,14 +92,14 @@ def _of_a_run(config: DictConfig, path: Path, trusted: bool) -> DictConfig:
     """
 
     def checked(value: Any, name: str) -> Any:
+        if name == ".logger.tensorboard" and {"tensorboard": value} == _read(_TENSORBOARD):
+            return value  # other arguments could name another folder
         if isinstance(value, dict):
             return {key: checked(each, f"{name}.{key}") for key, each in value.items()}
         if isinstance(value, list):
             return [checked(each, name) for each in value]
-        is_own = re.fullmatch(
-            r"\.(data|model(\.earlier)*)\._target_=neuropil\..*", f"{name}={value}"
-        )
-        if value and not (trusted or is_own) and re.search(_NEEDS_TRUST, f"{name}={value}"):
+        line = f"{name}={value}"
+        if value and not (trusted or _HARMLESS.fullmatch(line)) and re.search(_NEEDS_TRUST, line):
             raise UserError(
                 f"{path} sets {name[1:]}={value!r}, with which a run can run code or reach other "
                 "places. If you trust that run, add trust=true."

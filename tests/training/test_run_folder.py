@@ -120,6 +120,17 @@ def test_a_link_is_never_followed(name, more, folder, tmp_path):
     assert {path: path.stat().st_mtime_ns for path in [target, *target.rglob("*")]} == before
 
 
+def test_checkpoints_that_the_user_keeps_on_scratch_resume(folder, tmp_path):
+    edit_last(folder, lambda c: c["neuropil"]["config"].update(run_dir=str(folder.path)))
+    (tmp_path / "scratch").mkdir()
+    folder.last.parent.symlink_to(kept := folder.last.parent.rename(tmp_path / "scratch" / "kept"))
+    run(LINE, run_dir=folder.path)
+    assert read_checkpoint(kept / "last.ckpt")["global_step"] == 4
+    (tmp_path / "scratch" / "config.yaml").touch()  # now they are those of another run
+    assert "is a link" in refusal(f"{LINE} overwrite=true", run_dir=folder.path)
+    assert runs_in(folder.path) == [folder.path]  # comparing opens no checkpoint
+
+
 def test_comparing_reads_no_pipe_and_follows_no_link(folder, stopped, tmp_path, caplog):
     (tmp_path / "other").symlink_to(stopped)
     assert runs_in(tmp_path) == [folder.path]
@@ -160,6 +171,21 @@ def test_a_stored_config_is_data_also_as_an_experiment(folder, capsys):
     folder.config.write_text(yaml.safe_dump(config))
     assert "add trust=true" in refusal("train --cfg=job", experiment=folder.config)
     run("train --cfg=job trust=true", experiment=folder.config)
+
+
+def test_a_stored_config_with_shipped_parts_needs_no_trust(folder, capsys):
+    run(
+        "train --cfg=job --resolve experiment=snemi3d/cconvlstm logger=[wandb,tensorboard] "
+        "callbacks=[early_stopping,weight_averaging]"
+    )
+    config = yaml.safe_load(capsys.readouterr().out)
+    config["model"]["recipe"]["scheduler"] = {"_target_": "torch.optim.lr_scheduler.OneCycleLR"}
+    folder.config.write_text(yaml.safe_dump(config))
+    run("train --cfg=job", experiment=folder.config)
+    assert "MissingSection" in capsys.readouterr().out
+    config["logger"]["tensorboard"]["save_dir"] = "/elsewhere"
+    folder.config.write_text(yaml.safe_dump(config))
+    assert "add trust=true" in refusal("train --cfg=job", experiment=folder.config)
 
 
 def test_a_hostile_id_never_reaches_wandb(folder, monkeypatch):
