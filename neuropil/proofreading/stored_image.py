@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def open_stored_image(graph: StoredGraph) -> Volume:
     """Open a graph's image if that is on this computer, and holds its own voxels."""
     name = graph.header.input
-    if not name.isprintable():
+    if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name):  # a terminal obeys these, or fails
         raise UserError(f"{graph.folder} names its image {name!a}. Give the image as image=.")
     try:
         if not (doubt := _doubt(name, beside=graph.folder.resolve().parent)):

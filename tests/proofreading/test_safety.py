@@ -20,6 +20,7 @@ from neuropil.graphs import open_graph
 from neuropil.graphs.stored import check_new_graph
 from neuropil.proofreading import serving
 from neuropil.proofreading.fragments import Fragments
+from neuropil.proofreading.stored_image import open_stored_image
 from neuropil.proofreading.workspace import GraphWorkspace, Workspace
 from neuropil.publishing.origins import start_neuroglancer
 from neuropil.volumes import limits, open_volume, write_volume
@@ -49,6 +50,12 @@ def test_an_image_on_a_server_is_not_fetched_unasked(store_rods, tmp_path, monke
     for number, name in enumerate(["http://127.0.0.1/a b.zarr", "//127.0.0.1/share/a b.h5"]):
         message = refusal(f"view graph={store_rods(f'g{number}', input=name)}")
         assert message.endswith(f"not opened unasked. If you trust it, add 'image={name}'")
+
+
+def test_an_image_may_have_any_name_without_control_characters(rods, store_rods, tmp_path):
+    image = shutil.copy(rods, tmp_path / "試料\u30001.h5")
+    assert open_stored_image(open_graph(store_rods(input=f"{image}:raw"))).shape == (6, 120, 120)
+    assert r"\x1b[2J" in refusal("view", graph=store_rods("other", input="\x1b[2J"))
 
 
 @pytest.mark.parametrize("name", ["linked.h5", "external.h5", "virtual.h5", "a.nhdr", "pipe"])
