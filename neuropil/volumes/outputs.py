@@ -238,10 +238,17 @@ def land(draft: Path, path: Path, *, overwrite: bool, owns: Owns | None = None) 
 
 
 def _carry_over(old: Path, new: Path, owns: Owns) -> None:
-    """Link the user's files into the new folder, so that they are in one of the two at any time."""
+    """Link the user's files into the new folder, so that they are in one of the two at any time.
+
+    Empty folders stay too, since git needs its own, and so do the permissions of all folders.
+    """
+    visited = []
     for parent, folders, files in os.walk(old):
         folders[:] = [name for name in folders if not name.startswith(SCRATCH_PREFIX)]
         here = PurePosixPath(Path(parent).relative_to(old).as_posix())
+        visited.append(here)
+        if not (folders or files or owns(here)):
+            (new / here).mkdir(parents=True, exist_ok=True)
         links = [name for name in folders if os.path.islink(os.path.join(parent, name))]
         for name in (here / name for name in [*files, *links]):
             if name.name.startswith(SCRATCH_PREFIX) or owns(name):
@@ -257,3 +264,6 @@ def _carry_over(old: Path, new: Path, owns: Owns) -> None:
             except (OSError, NotImplementedError):  # not every disk has hard links
                 shutil.copy2(source, copy, follow_symlinks=False)
                 flush(copy)
+    for here in visited:
+        with suppress(OSError):  # it is gone from the new folder, or the disk has no permissions
+            shutil.copymode(old / here, new / here)
