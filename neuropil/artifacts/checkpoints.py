@@ -1,5 +1,6 @@
 """Checkpoints: one file from which a model is rebuilt. docs/formats.md has the layout."""
 
+import io
 import itertools
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -110,8 +111,9 @@ def as_plain_data(value: Any) -> Any:
 def write_checkpoint(checkpoint: Mapping[str, Any], path: Path) -> None:
     """Write a checkpoint's contents, so that the file appears whole or not at all."""
     check_storable(checkpoint)
-    with atomic(path) as draft, draft.open("wb") as file:
-        torch.save(checkpoint, file)
+    torch.save(checkpoint, data := io.BytesIO())  # it would hide a full disk behind its own error
+    with atomic(path) as draft:
+        draft.write_bytes(data.getbuffer())
 
 
 def check_storable(checkpoint: Mapping[str, Any]) -> None:

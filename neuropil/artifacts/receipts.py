@@ -12,6 +12,8 @@ import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -27,6 +29,16 @@ RECEIPT = "receipt"
 
 class InputChanged(UserError):
     """The voxels that a finished task read are different now."""
+
+
+def save_array(file: BinaryIO, array: np.ndarray) -> None:
+    """Do as `np.save`, but fail on a full disk.
+
+    NumPy writes to a real file through a buffer of its own, and may lose the end without an error.
+    The receipt would then vouch for a file that is cut short.
+    """
+    stream: Any = SimpleNamespace(write=file.write)
+    np.save(stream, array)
 
 
 def make_receipt(wrote: Sequence[Path] = (), read: str = "") -> np.ndarray:

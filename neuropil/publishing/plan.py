@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from neuropil.artifacts.receipts import finished_tasks, make_receipt
+from neuropil.artifacts.receipts import finished_tasks, make_receipt, save_array
 from neuropil.publishing.objects import pooling
 from neuropil.publishing.options import Publication
 from neuropil.publishing.pyramid import Pyramid
@@ -97,8 +97,8 @@ class Plan:
     ) -> None:
         """Mark a task as done, and keep its rows and the receipt for what it `wrote` and `read`."""
         with atomic(self.result(stage, number)) as draft, draft.open("wb") as file:
-            np.save(file, np.empty(0) if rows is None else rows)
-            np.save(file, make_receipt(wrote, read))
+            save_array(file, np.empty(0) if rows is None else rows)
+            save_array(file, make_receipt(wrote, read))
 
     def load(self, stage: str, number: int) -> np.ndarray:
         """Open the rows of a task, which are read only where they are used."""

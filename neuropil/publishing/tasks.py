@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from neuropil.artifacts.receipts import InputChanged, verify
+from neuropil.artifacts.receipts import InputChanged, save_array, verify
 from neuropil.errors import UserError
 from neuropil.publishing import meshes, objects, properties, skeletons
 from neuropil.publishing.plan import Plan
@@ -186,7 +186,7 @@ def _append(file: BinaryIO, arrays: Sequence[np.ndarray] | None) -> int:
         return _NONE
     start = file.tell()
     for array in arrays:
-        np.save(file, array)
+        save_array(file, array)
     return start
 
 

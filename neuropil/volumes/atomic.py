@@ -5,6 +5,7 @@ These are for a job's own files. What a user named as an output goes through `ou
 
 import errno
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -50,7 +51,8 @@ def check_no_links(folder: Path) -> None:
 
 
 def write_error(path: object, error: OSError) -> UserError:
-    """Explain why `path` could not be written."""
+    """Explain why `path` could not be written. A draft is called by the name that it would get."""
+    path = re.sub(rf"{re.escape(SCRATCH_PREFIX)}\w{{8}}-\w{{8}}[/\\]", "", str(path))
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return UserError(
             f"Cannot write {path}: the disk or your quota is full ({os.strerror(error.errno)}). "

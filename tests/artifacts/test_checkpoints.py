@@ -1,4 +1,5 @@
 import json
+import resource
 import sys
 
 import numpy as np
@@ -6,9 +7,10 @@ import pytest
 import torch
 from rig import TINY_PHANTOM, refusal, run
 
-from neuropil.artifacts.checkpoints import load_model, read_checkpoint
+from neuropil.artifacts.checkpoints import load_model, read_checkpoint, write_checkpoint
 from neuropil.errors import UserError
 from neuropil.volumes import open_volume
+from neuropil.volumes.outputs import replacing
 from neuropil.weights import SHIPPED
 
 pytestmark = pytest.mark.slow
@@ -96,3 +98,17 @@ def test_shipped_weights_are_small_and_name_no_folder():
     assert sum(sizes.values()) <= 50e6
     for path in sizes:
         assert '"/' not in json.dumps(read_checkpoint(path.stem)["neuropil"])
+
+
+@pytest.mark.parametrize("room", range(50_000, 1_000_000, 190_000))
+def test_a_full_disk_is_named_wherever_it_cuts_a_checkpoint(room, tmp_path):
+    checkpoint, path = read_checkpoint("snemi3d-fast"), tmp_path / "a.ckpt"
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        with pytest.raises(UserError) as refused, replacing(path, overwrite=False) as draft:
+            write_checkpoint(checkpoint, draft)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert str(refused.value).startswith(f"Cannot write {path}: the disk or your quota is full")
+    assert not list(tmp_path.iterdir())

@@ -18,6 +18,7 @@ import psutil
 import pytest
 from rig import refusal, run
 
+from neuropil.artifacts.receipts import save_array
 from neuropil.errors import UserError
 from neuropil.volumes import atomic, limits, open_volume, write_volume, writing
 from neuropil.volumes.location import Location
@@ -212,6 +213,32 @@ def files_of_at_most(size):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.mark.parametrize("size", [200, 4096, 8200])
+def test_the_array_of_a_task_is_never_cut_short_in_silence(size, tmp_path):
+    with (
+        pytest.raises(UserError, match="is full"),
+        files_of_at_most(size),
+        atomic.atomic(tmp_path / "map.npy") as draft,
+        draft.open("wb") as file,
+    ):
+        save_array(file, np.zeros(size - 100, np.uint8))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_replaced_folder_keeps_its_empty_folders_and_stays_private(tmp_path):
+    site = tmp_path / "site"
+    (site / ".git/refs/tags").mkdir(parents=True)
+    (site / "old").mkdir()
+    (site / "old/chunk").touch()
+    site.chmod(0o710)
+    (site / ".git").chmod(0o700)
+    with replacing(site, overwrite=True, owns=lambda name: name.name == "chunk") as draft:
+        draft.mkdir()
+        (draft / "chunk").touch()
+    assert {path.name for path in site.rglob("*")} == {".git", "refs", "tags", "chunk"}
+    assert [path.stat().st_mode & 0o777 for path in (site, site / ".git")] == [0o710, 0o700]
 
 
 @pytest.mark.parametrize("size", [100, 3000, 9000, 60_000])

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from neuropil.artifacts.receipts import RECEIPT, make_receipt
+from neuropil.artifacts.receipts import RECEIPT, make_receipt, save_array
 from neuropil.decoding.subgraph import Decision, Subgraph, Verdicts
 from neuropil.inference.blockwise.joining import FACES, Arrays, DamagedResult, Joining
 from neuropil.inference.blockwise.plan import Plan
@@ -209,8 +209,8 @@ class Gathering:
 
     def _save_offsets(self, counts: np.ndarray) -> None:
         in_order = counts[np.argsort(counts[:, 0]), 1]
-        with atomic(self.plan.offsets) as draft:
-            np.save(draft, np.append(0, in_order.cumsum()))
+        with atomic(self.plan.offsets) as draft, draft.open("wb") as file:
+            save_array(file, np.append(0, in_order.cumsum()))
 
     def number(self, level: int, number: int) -> dict[str, np.ndarray]:
         """Give the `segments` of a group's nodes, once the group above it has stored its own.

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from neuropil.artifacts.checkpoints import load_model
-from neuropil.artifacts.receipts import RECEIPT, make_receipt, verify
+from neuropil.artifacts.receipts import RECEIPT, make_receipt, save_array, verify
 from neuropil.graphs.tables import SCHEMAS, part_path
 from neuropil.hardware import choose_device, explaining_full_memory, what_runs
 from neuropil.inference.blockwise.choosing import graph_joining
@@ -182,8 +182,8 @@ def segment(plan: Plan, number: int) -> None:
         if set(plan.maps) - set(maps):  # a subclass has maps of its own
             maps = {k: cropped(v, own) for k, v in model.segment_block(block).maps.items()}
     for name in plan.maps:
-        with atomic(plan.block_map(name, number)) as draft:
-            np.save(draft, maps[name])
+        with atomic(plan.block_map(name, number)) as draft, draft.open("wb") as file:
+            save_array(file, maps[name])
     arrays = {**stored, "padded": np.array(block.padding is not None)}
     arrays[RECEIPT] = make_receipt(_maps(plan, number), read)
     nearest = getattr(model.settings, "outlines", None) == "nearest"
