@@ -33,9 +33,9 @@ def test_blocks_agree_with_one_piece_on_the_inputs_grid(tissue, tmp_path, size):
     whole, blocks, borders = (open_volume(tmp_path / n) for n in ("whole.h5", "b.zarr", "map.h5"))
     assert whole.shape == blocks.shape == borders.shape == (10, 57, 83)
     assert blocks.voxel_size == size
-    assert len(np.unique(whole.read())) > 3
     assert blocks.read().all()
     assert rand_error(blocks.read(), whole.read()) < 0.2
+    assert rand_error(np.ones(whole.shape), whole.read()) > 0.2
 
 
 @pytest.mark.parametrize("factor", [0.4, 2.5])

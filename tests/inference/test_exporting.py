@@ -50,6 +50,7 @@ def test_onnx_gives_what_pytorch_does_at_any_size(checkpoint, tmp_path):
                 model.predict(block).values if "offsets" in facts else model.boundaries(block)
             )
         (found,) = session.run(None, {"image": image[None, None]})
+        assert np.abs(np.diff(expected)).max() > 1e-3
         assert np.allclose(found[0], expected, atol=1e-4)
 
 

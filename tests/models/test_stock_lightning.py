@@ -108,6 +108,8 @@ def test_every_family_with_a_network_takes_a_users_network_and_loss(kind, stack,
     assert model.training_loss.scale != 1
     image = open_volume(stack["image"]).read()[:3, :21, :23]
     loaded = api.load(best.best_model_path, trust=True)
+    (loaded_net,) = (each for each in loaded.modules() if isinstance(each, my_lab.Net))
+    assert torch.equal(loaded_net.fine.weight, net.fine.weight)  # the labels may be one segment
     assert np.array_equal(loaded.segment(image).labels, model.segment(image).labels)
 
 
@@ -147,7 +149,10 @@ def test_a_trainer_needs_an_end_and_validates_at_it(stack, tmp_path):
     trainer = Trainer(max_steps=2, callbacks=[best], **QUIET)
     trainer.fit(model, Custom(**stack))
     save_model(api.load(best.best_model_path), tmp_path / "plain.ckpt", {})
-    (scores,) = trainer.validate(create(AffinityUNet), Custom(**stack), tmp_path / "plain.ckpt")
+    fresh = create(AffinityUNet)
+    assert not torch.equal(fresh.network.head.weight, model.network.head.weight)
+    (scores,) = trainer.validate(fresh, Custom(**stack), tmp_path / "plain.ckpt")
+    assert torch.equal(fresh.network.head.weight, model.network.head.weight)
     assert scores["validation/voi"] == pytest.approx(float(best.best_model_score))
 
 

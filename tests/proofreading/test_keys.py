@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from neuropil.graphs import open_graph
@@ -140,6 +140,7 @@ STEPS = [*["n", "p", "m", "s", "k", "c", "7", "8", "9", "10"], *EVENTS, "red:9",
     suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25, derandomize=True
 )
 @given(steps=st.lists(st.sampled_from([*STEPS, *"mm789"]), min_size=10, max_size=16))
+@example(steps=["8", "9", "m", "undo", "n", "n", "7", "m", "7", "8", "m"])
 def test_m_merges_the_ids_in_the_banner_and_no_edit_leaves_a_selection(steps, rods, store_rods):
     user = User(rods, graph if (graph := rods.parent / "graph").exists() else store_rods())
     for step in steps:

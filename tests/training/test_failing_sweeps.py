@@ -77,8 +77,10 @@ def test_a_signal_ends_the_sweep(name, code, tmp_path, capsys):
 
 
 def test_python_gives_the_best_run(tmp_path):
-    scores = api.train("-m", arguments(OPTIONS), "seed=1,2", run_dir=tmp_path / "${seed}")
-    best = min((tmp_path / "${seed}" / n for n in "01"), key=score)
+    """Each run gets other tissue, since such small models all give one segment."""
+    scores = api.train("-m", arguments(OPTIONS), "data.tissue=1,2", run_dir=tmp_path / "${seed}")
+    best, worst = sorted((tmp_path / "${seed}" / n for n in "01"), key=score)
+    assert score(best) < score(worst)
     assert scores["cremi_score"] == score(best)
     assert scores["checkpoint"] == str(best / "checkpoints/best.ckpt")
 

@@ -22,9 +22,12 @@ def scores(folder):
 
 @pytest.fixture(scope="module")
 def searched(tmp_path_factory):
+    """Each trial gets other tissue, since such small models all give one segment."""
     folder = tmp_path_factory.mktemp("sweeps") / "search"
     line = f"train -m sweep=optuna {TINY_PHANTOM} hydra.sweeper.n_trials=3 logger=wandb"
-    run(f"{line} logger.mode=disabled", run_dir=folder)
+    run(f"{line} logger.mode=disabled data.tissue=range(0,999)", run_dir=folder)
+    for name in ("voi", "cremi_score"):  # or else any order would be the right one
+        assert len({round(scores(folder / trial)[name], 3) for trial in "012"}) == 3
     return folder
 
 
@@ -42,9 +45,13 @@ def test_compare_gives_a_sorted_table_and_a_plot(searched, tmp_path, capsys):
     printed = capsys.readouterr()
     assert f"Wrote {tmp_path / 'a.png'}" in printed.err
     head, _, *rows = (line.split("|")[1:-1] for line in printed.out.splitlines())
-    assert [cell.strip() for cell in head[:2]] == ["run", "model.recipe.learning_rate"]
+    assert [cell.strip() for cell in head[:3]] == [
+        "run",
+        "data.tissue",
+        "model.recipe.learning_rate",
+    ]
     expected = sorted(scores(searched / n)["voi"] for n in "012")
-    assert [float(row[3]) for row in rows] == pytest.approx(expected, abs=1e-4)
+    assert [float(row[4]) for row in rows] == pytest.approx(expected, abs=1e-4)
     assert (tmp_path / "a.png").stat().st_size > 10_000
     assert "exists" in refusal(f"compare {searched}", output=tmp_path / "a.png")
     assert "no run" in refusal(f"compare {tmp_path}", output=tmp_path / "b.png")

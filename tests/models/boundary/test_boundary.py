@@ -88,13 +88,16 @@ def test_inference_runs_both_stages(staged, tissue, tmp_path):
 def test_tiles_and_regions_give_the_map_of_the_whole(staged, tissue):
     image, box = tissue[0][:4, :40, :30], Box((1, 7, 0), (3, 28, 19))
     whole = boundaries(best(staged), image)
+    assert not np.allclose(whole[..., 1:], whole[..., :-1], atol=1e-3)  # so a shift would show
     assert np.allclose(boundaries(best(staged), image, tile=(2, 20, 30)), whole, atol=1e-4)
     assert np.allclose(boundaries(best(staged), image, box), whole[box.slices], atol=1e-4)
 
 
 def test_smoothing_blurs_the_map_of_a_region_as_that_of_the_whole(staged, tissue):
     checkpoint, image, box = best(staged / "earlier"), tissue[0][:1], Box((0, 0, 70), (1, 20, 90))
-    expected = ndimage.gaussian_filter(boundaries(checkpoint, image), 1, radius=3, axes=(1, 2))
+    sharp = boundaries(checkpoint, image)
+    expected = ndimage.gaussian_filter(sharp, 1, radius=3, axes=(1, 2))
+    assert not np.allclose(sharp[box.slices], expected[box.slices], atol=1e-3)
     assert np.allclose(
         boundaries(checkpoint, image, box, smoothing=1), expected[box.slices], atol=1e-4
     )

@@ -35,7 +35,7 @@ def command(checkpoint, tissue_file):
 
 
 @pytest.mark.parametrize("line", ["outlines=watershed", "outlines=masks"])
-def test_it_learns_to_segment_unseen_tissue(command, line, tissue, tmp_path):
+def test_both_kinds_of_outline_segment_unseen_tissue(command, line, tissue, tmp_path):
     run(f"{command} {line}", output=tmp_path / "a.h5")
     labels = open_volume(tmp_path / "a.h5").read()
     assert labels.all()
@@ -61,12 +61,18 @@ def test_it_learns_to_follow_masks_better_than_copying_them(checkpoint, tissue, 
     assert chance_of_no_gain(unlearned, copied, truth, first=truth[0]) > 0.01
 
 
-@pytest.mark.parametrize("mode", ["vote", "follow"])
-def test_shipped_weights_segment_real_tissue(shared, server, mode):
+def test_shipped_weights_segment_real_tissue(shared, server):
     (stack,) = SNEMI3D(root=str(shared), mirror=server[1]).splits.validation
     stack = stack.crop(Box.of((8, 256, 256), (6, 300, 300)))
-    labels = api.segment(api.load("snemi3d-cconvlstm"), stack.image, mode=mode)
-    assert rand_error(labels, stack.labels.read()) < 0.08
+    model = api.load("snemi3d-cconvlstm")
+
+    def error(mode):
+        return rand_error(api.segment(model, stack.image, mode=mode), stack.labels.read())
+
+    with model.earlier.remembering({}):
+        errors = [error("vote"), error("follow")]
+        forget(model.network)  # the votes then get far by the earlier stage alone
+        assert max(errors) < min(0.08, error("vote"))
 
 
 def test_given_objects_keep_their_ids_up_and_down(command, tissue, tmp_path):
@@ -78,6 +84,8 @@ def test_given_objects_keep_their_ids_up_and_down(command, tissue, tmp_path):
     right = [np.mean((a == b)[b != 0]) for a, b in zip(labels, truth, strict=True)]
     assert right[2] == 1
     assert min(right) > 0.6
+    copied = [np.mean((truth[2] == each)[each != 0]) for each in truth]
+    assert all(right[z] > copied[z] for z in (0, 1, 3, 4))
     assert labels.all()
 
 

@@ -40,7 +40,7 @@ def infer(command, tmp_path):
     return labels
 
 
-def test_it_learns_to_segment_unseen_tissue(infer, tissue):
+def test_each_decoding_segments_unseen_tissue(infer, tissue):
     """In so small a volume, a decoding errs by about 0.3 for some seeds and processors."""
     results = [infer(line) for line in ("", "distance=2 decoding=argmax", "mode=stream slab=5")]
     assert all(labels.all() for labels in results)
@@ -94,6 +94,8 @@ def test_given_objects_are_tracked_both_ways_and_keep_their_ids(infer, tissue, t
     assert np.array_equal(labels[2], truth[2])
     assert set(np.unique(labels)) <= {0, *np.unique(truth[2])}
     assert (labels == truth)[[1, 3]].mean() > 0.7
+    moved = (labels == truth) & (truth != truth[2])  # where copying the seeds is wrong
+    assert moved[[0, 1, 3, 4]].any(axis=(1, 2)).all()
 
 
 @pytest.mark.long

@@ -119,4 +119,6 @@ def test_other_grey_values_are_pointed_out_and_can_be_given(tissue, tmp_path, ca
 
     (expected, _), (given, warned) = infer("8"), infer("16", "mean=1128 std=33")
     assert np.array_equal(given, expected)
-    assert infer("16")[1] > warned
+    unadapted, warned_of_it = infer("16")
+    assert not np.array_equal(unadapted, expected)
+    assert (warned_of_it, warned) == (True, False)

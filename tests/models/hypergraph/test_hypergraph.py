@@ -89,6 +89,9 @@ def test_a_section_s_objects_are_traced_up_and_down(line, least, trained, trace,
     labels = trace(f"checkpoint={trained} seed_section=5 {line}", seeds=tmp_path / "seeds.h5")
     assert (labels == truth)[5][truth[5] != 0].all()
     assert share_right(labels, truth) > least
+    moved = (labels == truth) & (truth != truth[5]) & (truth != 0)  # where copying is wrong
+    assert moved[:5].any()
+    assert moved[6:].any()
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from inference.cells import varied
 
 from neuropil import api
 from neuropil.artifacts.fine_tuning import start_from
@@ -56,4 +57,4 @@ def test_a_model_of_many_scales_is_tuned_on_each_stack_as_it_will_segment_it():
     with model.remembering({}):
         tune(model, [stack], "voi")
         while_tuning = model.for_stack(stack).segment(stack.image).labels
-    assert np.array_equal(while_tuning, model.for_stack(stack).segment(stack.image).labels)
+    assert np.array_equal(varied(while_tuning), model.for_stack(stack).segment(stack.image).labels)

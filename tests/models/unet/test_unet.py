@@ -63,6 +63,8 @@ def test_with_test_time_augmentation_a_transposed_image_gives_transposed_affinit
     image = tissue[0][:4, :32, :32]
     straight, turned = (affinities(unet, i, tta=True) for i in (image, image.transpose(0, 2, 1)))
     assert np.allclose(straight[1], turned[2].transpose(0, 2, 1), atol=1e-4)
+    straight, turned = (affinities(unet, i, tta=False) for i in (image, image.transpose(0, 2, 1)))
+    assert not np.allclose(straight[1], turned[2].transpose(0, 2, 1), atol=1e-2)
 
 
 def test_cubic_voxels_are_pooled_along_z_too(tmp_path):
