@@ -102,8 +102,9 @@ def explaining_mistakes() -> Iterator[None]:
             message = f"This sweep needs plugins of Hydra. Run: {install_command('sweeps')}"
         elif listed := re.match(r"Ambiguous value for argument '\+*(.*?)=(.*)'", str(error)):
             name, values = listed.groups()
+            as_list = shlex.quote(f"{name}=[{values}]")
             message = (
-                f"{name} has several values. For a list, write {name}=[{values}]. "
+                f"{name} has several values. For a list, write {as_list}. "
                 "To train once with each value, add -m."
             )
             if name in _ONE_CHOICE:

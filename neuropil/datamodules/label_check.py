@@ -1,6 +1,7 @@
 """Telling the user that labels do not fit their image, and under which name they do."""
 
 import re
+import shlex
 from dataclasses import replace
 
 import numpy as np
@@ -39,7 +40,7 @@ def misfit_message(
         remedy = replace(remedy, shift=(0, 0, 0))
     whole = Reorientation.of(Hints.parse(location.hints)).then(remedy)
     kept = re.sub(f"@(transpose|flip|shift{'|offset' * bool(offset)})=[^@]*", "", location.hints)
-    name = replace(location, hints=kept + whole.hints + offset)
+    name = shlex.quote(str(replace(location, hints=kept + whole.hints + offset)))
     return f"{fault}. They fit when {words}. Name them, and any mask drawn with them, as in {name}"
 
 

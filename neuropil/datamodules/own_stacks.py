@@ -2,6 +2,7 @@
 
 import logging
 import math
+import shlex
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -78,7 +79,8 @@ def _refuse_transposed(image: Volume, labels: Volume, voxel_size: VoxelSize) -> 
     if labels.shape == image.shape or sorted(labels.shape) != sorted(image.shape):
         return
     message = misfit_message(image, labels, None, image.box, voxel_size)
-    if message and not message.endswith(f"{labels.name}@transpose=xyz"):  # that is @axes=xyz
+    reversed_axes = shlex.quote(f"{labels.name}@transpose=xyz")  # that is @axes=xyz
+    if message and not message.endswith(reversed_axes):
         raise UserError(message)
 
 

@@ -1,6 +1,7 @@
 """Segmenting a volume from a checkpoint."""
 
 import logging
+import shlex
 import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -76,7 +77,7 @@ def _check_input_stays_unambiguous(job: Inference, outputs: Collection[Location]
         if output.key and not is_label and output.path.resolve() == source.path.resolve():
             raise UserError(
                 f"{output} would write into the input. Name the input's dataset, as in "
-                f"{source.path}:raw, or choose another file."
+                f"{shlex.quote(f'{source.path}:raw')}, or choose another file."
             )
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -102,7 +103,7 @@ class Location:
         if self.key is None and len(keys) > 1:
             raise UserError(
                 f"{file} holds {len(keys)} datasets ({', '.join(keys[:12])}). "
-                f"Name one, as in {file}:{keys[-1]}"
+                f"Name one, as in {shlex.quote(f'{file}:{keys[-1]}')}"
             )
         if self.key is not None and self.key not in keys:
             raise UserError(f"{file} has no dataset {self.key}. {suggest(self.key, keys)}")

@@ -1,3 +1,4 @@
+import shlex
 import tracemalloc
 
 import h5py
@@ -104,6 +105,14 @@ def test_a_tiff_of_few_sections_is_not_taken_for_colour(depth, tmp_path):
 def test_crops_nest():
     inner = Volume(IMAGE).crop(Box((2, 2, 2), (10, 10, 10))).crop(Box((1, 0, 3), (2, 5, 4)))
     assert np.array_equal(inner.read(), IMAGE[3:4, 2:7, 5:6])
+
+
+def test_the_advised_name_is_one_word_for_the_shell(tmp_path):
+    with h5py.File(path := tmp_path / "my stack.h5", "w") as file:
+        file["a"] = file["it's $(x)"] = IMAGE
+    with pytest.raises(UserError) as error:
+        open_volume(path)
+    assert shlex.split(str(error.value).partition(" as in ")[2]) == [f"{path}:it's $(x)"]
 
 
 def test_an_ambiguous_file_lists_its_datasets(tmp_path):

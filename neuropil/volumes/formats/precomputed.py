@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -133,9 +134,8 @@ def _decode(
 def _refuse_if_others_are_filled(folder: Folder, info: Mapping[str, Any], key: str) -> None:
     for other in (scale["key"] for scale in info["scales"] if scale["key"] != key):
         if any((folder / other).walk() or ()):
-            raise UserError(
-                f"{folder} has no chunks at the scale {key}. Name one that has: {folder}:{other}"
-            )
+            name = shlex.quote(f"{folder}:{other}")
+            raise UserError(f"{folder} has no chunks at the scale {key}. Name one that has: {name}")
 
 
 @dataclass(frozen=True)
