@@ -26,7 +26,7 @@ device: auto      # cpu, cuda, cuda:1, ...
 precision: auto   # 32, bf16 or 16
 compile: false    # run the networks through torch.compile: true, or the name of a backend
 check: true       # compare the result with the image's membranes, and warn if it is probably wrong
-trust: false      # allow a checkpoint to name a class outside neuropil
+trust: false      # allow a checkpoint to name your own classes and files, and so to run code
 overwrite: false
 
 # Each setting of the checkpoint's model is an option too, and so is each map that it can save.

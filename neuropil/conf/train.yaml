@@ -16,7 +16,7 @@ fine_tune: last         # of a checkpoint in stages: last, earlier (the last is 
 baseline: false         # also score init on the validation data, and warn if the run did harm
 earlier: null           # a checkpoint to take as the model's earlier stage, instead of training one
 earlier_steps: null     # the steps of that stage; by default trainer.max_steps
-trust: false            # allow init and earlier to name a class outside neuropil
+trust: false            # allow init, earlier and a stored run to name your own classes
 compile: false          # run the networks through torch.compile: true, or the name of a backend
 seed: 0
 criterion: cremi_score  # picks the best checkpoint and its thresholds
