@@ -33,6 +33,8 @@ CHROMIUM_FLAGS = (
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
+LONG_FIXTURES = {"ffn", "trained_tracker"}
+
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
 
@@ -40,6 +42,9 @@ hypothesis.settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share a trained model go to one process, so that it is trained once."""
+    for item in items:  # else both `make test` and `make test-long` would pay for the training
+        if LONG_FIXTURES & set(item.fixturenames):
+            item.add_marker(pytest.mark.long)
     with_unet = {item.path for item in items if "unet_run" in item.fixturenames}
     for item in items:
         item.add_marker(

@@ -36,6 +36,7 @@ from neuropil.volumes.placing import place_attributes
 from neuropil.volumes.survey import warn_of_flaws
 from neuropil.volumes.volume import ArrayLike
 from neuropil.volumes.writing import DEFAULT_KEY, check_output, spool, write_checked
+from neuropil.weights import find_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -59,15 +60,16 @@ def infer(config: Mapping[str, Any]) -> None:
         _segment(model, job, outputs)
 
 
-def _inputs(job: Inference, settings: Mapping[str, Any]) -> dict[str, str | None]:
+def _inputs(job: Inference, settings: Mapping[str, Any]) -> dict[str, str | Path | None]:
     """Name all that is read. A setting that names a file has a suffix or a folder."""
     files = {
         name: value
         for name, value in settings.items()
         if isinstance(value, str) and (name == "seeds" or Path(value).stem != value)
     }
-    own = ("input", "mask", "exclude", "checkpoint", "cues")
-    return {name: getattr(job, name) for name in own} | files
+    named = {"checkpoint": job.checkpoint, "cues": job.cues}
+    weights = {name: find_checkpoint(value) for name, value in named.items() if value}
+    return {"input": job.input, "mask": job.mask, "exclude": job.exclude, **weights, **files}
 
 
 def _check_input_stays_unambiguous(job: Inference, outputs: Collection[Location]) -> None:

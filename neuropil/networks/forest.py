@@ -15,6 +15,10 @@ from neuropil.errors import UserError
 Depth = Annotated[int, Field(ge=1, le=12)]
 
 
+class MissingFeatures(UserError, ValueError):
+    """A table has fewer features than the trees split on."""
+
+
 class Forest(nn.Module):
     """A binary classifier of gradient-boosted trees, stored in buffers.
 
@@ -94,11 +98,10 @@ class Forest(nn.Module):
         splits, levels, leaves = (
             a[used].cpu().numpy() for a in (self.splits, self.levels, self.leaves)
         )
-        needed = (
-            int(splits.view(np.uint32).max()) + 1 if splits.size else 0
-        )  # as the kernel reads them
+        unsigned = splits.view(np.uint32)  # as the kernel reads them
+        needed = int(unsigned.max()) + 1 if splits.size else 0
         if needed > features.shape[1]:  # numba checks no bounds
-            raise UserError(
+            raise MissingFeatures(
                 f"The trees need {needed} features, and got {features.shape[1]}. The checkpoint is "
                 "damaged, or its trees were fitted for another earlier stage or shape of voxel."
             )

@@ -18,7 +18,7 @@ STEPS = 2
 NAMES = [*FAMILIES, "malis"]
 
 pytestmark = [
-    pytest.mark.slow,
+    pytest.mark.long,
     pytest.mark.skipif(
         torch.__version__.partition("+")[0] != PINNED,
         reason="the stand-in device uses an experimental part of the pinned PyTorch",

@@ -47,6 +47,11 @@ def test_no_input_of_any_option_is_replaced(folder):
     assert len(np.unique(labels)) > 3
 
 
+def test_a_folder_may_have_the_name_of_shipped_weights(folder):
+    run(f"{INFER} input=a.h5:raw output=snemi3d-fast/seg.h5")
+    assert open_volume("snemi3d-fast/seg.h5").shape == (4, 64, 64)
+
+
 def test_a_map_whose_name_is_taken_during_the_run_costs_no_result(folder, monkeypatch):
     def take_the_name(*_):
         write_volume("map.tif", np.ones((1, 2, 2), np.uint8))

@@ -295,3 +295,11 @@ def test_a_run_that_is_stopped_again_and_again_gives_the_same_outputs(every, com
     assert (labels == expected).all()
     for table in ("nodes", "edges", "merges"):
         np.testing.assert_equal(open_graph("g").read(table), open_graph("whole").read(table))
+
+
+def test_learned_merging_in_blocks_gives_about_the_labels_of_one_piece(shared):
+    """On drawn cells the trees are undecided, and one merge more or less changes the score."""
+    region = "start=[82,300,300] size=[8,192,192] voxel_size=[30,6,6] check=false"
+    line = f"infer {LEARNED} input={shared}/snemi3d/train-input.tif {region}"
+    whole = varied(labels_of(line))
+    assert rand_error(labels_of(f"{line} {BLOCKS}"), whole) < 0.1

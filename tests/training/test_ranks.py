@@ -15,7 +15,7 @@ from neuropil.artifacts.run_folder import read_metrics
 from neuropil.datamodules.phantom import Phantom
 from neuropil.evaluation.scoring import score_stacks
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 COMMON = (
     "train trainer=ddp trainer.accelerator=cpu trainer.devices=1 trainer.num_nodes=2 logger=csv "
@@ -80,7 +80,6 @@ def test_the_scores_are_those_of_one_process(name, folder):
     assert row["validation/voi"] == pytest.approx(alone["voi"])
 
 
-@pytest.mark.long
 def test_one_command_makes_one_folder_and_one_wandb_run_also_when_resumed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     line = (

@@ -17,7 +17,7 @@ SMALL = (
 
 
 @pytest.fixture(scope="module")
-def checkpoint(unet, tmp_path_factory):
+def trained_tracker(unet, tmp_path_factory):
     folder = tmp_path_factory.mktemp("cconvlstm")
     run(
         f"{SMALL} model.architecture.variant=stn trainer.max_steps=250",
@@ -30,8 +30,8 @@ def checkpoint(unet, tmp_path_factory):
 
 
 @pytest.fixture
-def command(checkpoint, tissue_file):
-    return f"infer checkpoint={checkpoint} input={tissue_file}:raw"
+def command(trained_tracker, tissue_file):
+    return f"infer checkpoint={trained_tracker} input={tissue_file}:raw"
 
 
 @pytest.mark.parametrize("line", ["outlines=watershed", "outlines=masks"])
@@ -42,8 +42,8 @@ def test_both_kinds_of_outline_segment_unseen_tissue(command, line, tissue, tmp_
     assert rand_error(labels, tissue[1]) < 0.3
 
 
-def test_it_learns_to_follow_masks_better_than_copying_them(checkpoint, tissue, tmp_path):
-    model, (image, truth) = api.load(checkpoint), (each[4:7] for each in tissue)
+def test_it_learns_to_follow_masks_better_than_copying_them(trained_tracker, tissue, tmp_path):
+    model, (image, truth) = api.load(trained_tracker), (each[4:7] for each in tissue)
     np.save(tmp_path / "first.npy", truth[:1])
 
     def followed():

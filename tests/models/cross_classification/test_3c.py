@@ -74,7 +74,7 @@ def test_the_votes_of_the_shipped_weights_link_real_tissue_better_than_overlap(s
     stored, by_votes = error(), error(linkage="mean")  # which takes no account of the affinities
     model.transfer = lambda: lambda _, seeds, sides: np.tile(seeds, (sides, model.window, 1, 1))
     assert by_votes < error(linkage="mean")
-    assert stored < error()
+    assert stored < min(error(), 0.13)
 
 
 def test_other_options_of_the_transfer_are_not_answered_from_the_cache(checkpoint, tissue):
@@ -98,7 +98,6 @@ def test_given_objects_are_tracked_both_ways_and_keep_their_ids(infer, tissue, t
     assert moved[[0, 1, 3, 4]].any(axis=(1, 2)).all()
 
 
-@pytest.mark.long
 def test_streaming_takes_no_more_memory_for_a_deeper_volume(command, tissue, tmp_path):
     peaks = []
     for depth in (4, 32, 96):  # the first loads what the others need

@@ -44,7 +44,7 @@ def test_what_a_source_reaches_above_a_level_is_its_connected_component(seed):
 
 
 def test_it_learns_to_flood_and_cannot_do_without_its_mask_network(tissue, tmp_path):
-    run(SMALL, trainer__max_steps=300, run_dir=tmp_path)
+    run(SMALL, trainer__max_steps=300, tune="false", run_dir=tmp_path)
     model, (image, truth) = load_model(tmp_path / "checkpoints/best.ckpt"), tissue
     assert rand_error(model.segment(image).labels, truth) < 0.3  # 0.13 with one thread of AVX2
     image, truth = image[:6, :64, :64], truth[:6, :64, :64]
