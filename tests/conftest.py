@@ -29,10 +29,6 @@ CHROMIUM_FLAGS = (
     "--disable-sync --no-proxy-server"
 )
 
-# A shell starts its background jobs deaf to Ctrl+C, which the tested commands would inherit.
-if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-
 LONG_FIXTURES = {"ffn", "trained_tracker"}
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
@@ -60,6 +56,12 @@ def _keep_the_number_of_threads():
     threads = torch.get_num_threads()
     yield
     torch.set_num_threads(threads)
+
+
+@pytest.fixture(autouse=True)
+def _hear_interrupts():
+    """A shell's background jobs ignore Ctrl+C, and importing dask-jobqueue makes it an exit."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -35,7 +35,7 @@ def test_a_missing_viewer_is_named_without_a_clone(tissue_file, monkeypatch):
 def test_several_values_without_a_sweep_are_told_of_it():
     said = refusal("train --cfg job model.recipe.loss.gamma=1,2")
     assert "add -m" in said
-    assert "write model.recipe.loss.gamma=[1,2]" in said
+    assert "write 'model.recipe.loss.gamma=[1,2]'" in said
 
 
 def test_a_module_in_the_working_folder_is_told_of_the_python_path(tmp_path, monkeypatch):

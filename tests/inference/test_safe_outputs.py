@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import signal
+import sys
 
 import numpy as np
 import pytest
@@ -72,3 +74,11 @@ def test_a_teravoxel_is_not_segmented_in_one_piece(checkpoint, how, folder):
     assert "more than the memory" in message
     assert "block by block" in message
     assert sorted(os.listdir()) == ["a.h5", "huge.zarr"]
+
+
+def test_importing_dask_jobqueue_does_not_turn_an_interrupt_into_success(folder, monkeypatch):
+    for name in ("dask_jobqueue", "dask_jobqueue.slurm", "dask_jobqueue.runner"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    monkeypatch.setenv("PATH", str(folder))
+    assert "needs sbatch" in refusal(f"{INFER} input=a.h5:raw output=a.zarr engine=slurm")
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -4,6 +4,7 @@ import itertools
 import logging
 import queue
 import shutil
+import signal
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -95,12 +96,15 @@ def _slurm(engine: Engine, device: str = "auto") -> Any:
     from neuropil.hardware import counted  # these need PyTorch, which joining a cluster does not
     from neuropil.inference.blockwise.workers import asks_for_gpu, slurm_options
 
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         from dask_jobqueue import SLURMCluster
     except ImportError:
         raise UserError(
             f"engine=slurm needs dask-jobqueue. Run: {install_command('cluster')}"
         ) from None
+    if signal.getsignal(signal.SIGINT) != on_interrupt:  # with its own, Ctrl+C counts as success
+        signal.signal(signal.SIGINT, on_interrupt)
     if not shutil.which("sbatch"):
         raise UserError("engine=slurm needs sbatch, which is not on the PATH. Try engine=local.")
     try:
