@@ -2,18 +2,20 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import neuropil
 from neuropil.weights.unpickling import Archive
 
 
-def stored_settings(path: Path) -> list[str] | None:
-    """Name the settings in a checkpoint, or give None if it cannot be read. No code in it runs."""
+def stored_settings(path: Path) -> dict[str, Any] | None:
+    """Give the settings in a checkpoint, or give None if it cannot be read. No code in it runs."""
     try:
         with path.open("rb") as file:
             model = Archive(file).contents(make=lambda *_: None)["neuropil"]["model"]
         is_ours = model["_target_"].startswith("neuropil.models.")
-        return list(filter(str.isidentifier, model["settings"])) if is_ours else None
+        settings = {name: each for name, each in model["settings"].items() if name.isidentifier()}
+        return settings if is_ours else None
     except Exception:  # loading it in earnest will say what is wrong
         return None
 

@@ -60,7 +60,8 @@ def _check(options: dict[str, Any]) -> None:
     shard_shape(job.shard, [output := check_output(job.output, job.outputs_may_exist)])
     if job.graph:
         check_new_graph(job.graph, job.outputs_may_exist)
-    may_stream = job.trust or "slab" in (stored or ())
+    chosen = (stored or {}) | own
+    may_stream = job.trust or chosen.get("mode") == "stream" or chosen.get("seeds")
     if not may_stream and (shape := _shape_of_store(job.input)):
         job.engine.check_labels_fit(Box.within(shape, job.start, job.size), [output])
 

@@ -100,7 +100,7 @@ def test_the_early_check_refuses_no_option_of_any_model():
 
 def test_settings_are_read_as_torch_reads_them():
     for path in SHIPPED.glob("*.ckpt"):
-        assert stored_settings(path) == list(read_checkpoint(path)["neuropil"]["model"]["settings"])
+        assert stored_settings(path) == read_checkpoint(path)["neuropil"]["model"]["settings"]
 
 
 def test_reading_the_settings_calls_nothing_that_a_file_names(tmp_path):
