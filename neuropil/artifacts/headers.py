@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import neuropil
-from neuropil.weights.unpickling import Archive
+from neuropil.weights.unpickling import read_header
 
 
 def stored_settings(path: Path) -> dict[str, Any] | None:
     """Give the settings in a checkpoint, or give None if it cannot be read. No code in it runs."""
     try:
-        with path.open("rb") as file:
-            model = Archive(file).contents(make=lambda *_: None)["neuropil"]["model"]
+        model = read_header(path)["model"]
         is_ours = model["_target_"].startswith("neuropil.models.")
         settings = {name: each for name, each in model["settings"].items() if name.isidentifier()}
         return settings if is_ours else None

@@ -75,7 +75,7 @@ def verify(
     is_whole: Callable[[Path], bool] = lambda _: False,
     redo: bool = False,
 ) -> None:
-    """Delete a task's result if it is damaged, or if a file is that the task wrote.
+    """Delete a task's result if it, or any other file that the task wrote, is damaged.
 
     Args:
         result: an .npz or .npy file.

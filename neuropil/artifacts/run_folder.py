@@ -16,7 +16,7 @@ from neuropil.volumes.atomic import atomic, check_writable
 from neuropil.volumes.limits import check_memory
 from neuropil.volumes.outputs import reserving
 from neuropil.volumes.volume import reading
-from neuropil.weights.unpickling import Archive
+from neuropil.weights.unpickling import read_header
 
 log = logging.getLogger(__name__)
 
@@ -103,8 +103,7 @@ class RunFolder:
         if RunFolder(self.last.parent.resolve().parent).config.exists():
             return False  # those of another run, whose relative run_dir may be the same
         try:
-            with self.last.open("rb") as file:
-                config = Archive(file).contents(make=lambda *_: None)["neuropil"]["config"]
+            config = read_header(self.last)["config"]
             return self.path.samefile(os.path.expanduser(config["run_dir"]))
         except Exception:  # the file may hold anything
             return False

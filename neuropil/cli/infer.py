@@ -57,9 +57,10 @@ def _check(options: dict[str, Any]) -> None:
             hint = suggest(wrong[0], [*stored, *vars(job), *maps])
             raise UserError(f"There is no option {wrong[0]} for this checkpoint. {hint}")
     check_volumes(options, ["input", "mask", "exclude"])
-    shard_shape(job.shard, [output := check_output(job.output, job.outputs_may_exist)])
+    may_exist = job.outputs_may_exist
+    shard_shape(job.shard, [output := check_output(job.output, may_exist)])
     if job.graph:
-        check_new_graph(job.graph, job.outputs_may_exist)
+        check_new_graph(job.graph, may_exist)
     chosen = (stored or {}) | own
     may_stream = job.trust or chosen.get("mode") == "stream" or chosen.get("seeds")
     if not may_stream and (shape := _shape_of_store(job.input)):

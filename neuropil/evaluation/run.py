@@ -27,7 +27,7 @@ from neuropil.volumes.atomic import new_file
 from neuropil.volumes.derived import map_ids
 from neuropil.volumes.geometry import as_shape
 from neuropil.volumes.limits import check_memory
-from neuropil.volumes.outputs import replacing, reserving
+from neuropil.volumes.outputs import replace_text, reserving
 from neuropil.volumes.placing import without_place
 from neuropil.volumes.truth import open_labels, scored_parts, warn_unless_labels
 
@@ -100,7 +100,7 @@ def _evaluate(job: Evaluation, output: Path | None, report: Path | None) -> str:
 
         text = as_json({"sections": search_map(prediction, truth, mask)}, job.conventions)
         if output:
-            _write(output, text, job.overwrite)
+            replace_text(output, text, job.overwrite)
         return text
 
     warn_unless_labels(prediction)
@@ -128,14 +128,14 @@ def _evaluate(job: Evaluation, output: Path | None, report: Path | None) -> str:
         budget = _budget(job, prediction, replace(truth, voxel_size=voxel_size), mask)
     text = as_json(scores | ({"error_budget": budget} if budget else {}), job.conventions)
     if output:
-        _write(output, text, job.overwrite)
+        replace_text(output, text, job.overwrite)
     if report and truth:
         from neuropil.evaluation.report.page import Comparison, render_report
 
         comparison = Comparison(prediction, truth, image, mask, voxel_size, _origin(prediction))
         columns = {"score": scores}
         page = render_report(prediction.name, columns, job.conventions, comparison, budget=budget)
-        _write(report, page, job.overwrite)
+        replace_text(report, page, job.overwrite)
     return text
 
 
@@ -153,11 +153,6 @@ def _check_memory(job: Evaluation, prediction: Volume) -> None:
             "any size. Or give the prediction of a smaller region, from neuropil infer "
             "start=[z,y,x] size=[z,y,x].",
         )
-
-
-def _write(path: Path, text: str, overwrite: bool) -> None:
-    with replacing(path, overwrite) as draft:
-        draft.write_text(text, encoding="utf-8")
 
 
 def _volumes(job: Evaluation) -> tuple[Volume, list[Volume | None]]:

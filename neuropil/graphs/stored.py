@@ -1,6 +1,6 @@
 """A graph's folder: its header, its supervoxels and its tables.
 
-A graph may come from anyone. All that is read from one is checked here, so that no reader need.
+A graph may come from anyone. This module checks all that is read from one, for every reader.
 """
 
 import json

@@ -19,9 +19,7 @@ BLOCK = (16, 256, 256)
 _LEVEL = 0.3  # the share of a cell at which the surface lies. A half would break thin processes.
 _NEAR_BLOCKS = 48
 _CACHED_BLOCKS = 1024
-_MOST_BLOCKS = (
-    2**20
-)  # a real supervoxel reaches into a few, but a stranger's table may say anything
+_MOST_BLOCKS = 2**20  # a real supervoxel reaches into a few, but a stranger's may claim any
 _NO_MESH = np.zeros((0, 3)), np.zeros((0, 3), int)
 
 

@@ -21,7 +21,7 @@ from neuropil.progress import progress
 from neuropil.training.planning import plan_run
 from neuropil.volumes import Volume, VoxelSize, open_volume
 from neuropil.volumes.atomic import new_file
-from neuropil.volumes.outputs import replacing, reserving
+from neuropil.volumes.outputs import replace_text, replacing, reserving
 from neuropil.volumes.padding import padding_of
 from neuropil.volumes.survey import image_flaws, windows
 from neuropil.weights import find_checkpoint
@@ -89,8 +89,7 @@ def _inspect(job: Inspection, model: Mapping[str, Any], picture: Path, config: P
             flaws += [f"{tiny} objects have under {_TINY} voxels. They may be slips of the brush."]
         sources = {"image": job.image, "labels": job.labels, "mask": job.mask}
         plan = plan_run(stack, sources, model, job.init, job.minutes, job.trust)
-        with replacing(config, job.overwrite) as draft:
-            draft.write_text(plan.text, encoding="utf-8")
+        replace_text(config, plan.text, job.overwrite)
         planned = {"plan": plan.summary, "validation": plan.caveats}
     with replacing(picture, job.overwrite) as draft:
         labels = stack.labels if stack else None

@@ -46,8 +46,8 @@ def own_run(config: Mapping[str, Any]) -> Path | None:
         return None
     pattern = re.sub(_TIME, "*", escape(os.path.expanduser(config["run_dir"])))
     for path in map(Path, sorted(glob(pattern), reverse=True)):
-        if RunFolder(path).slurm_job.is_file() and not RunFolder(path).slurm_job.is_symlink():
-            with RunFolder(path).slurm_job.open("rb") as file:
+        if (mark := RunFolder(path).slurm_job).is_file() and not mark.is_symlink():
+            with mark.open("rb") as file:
                 if file.readline(100) == _mark(config).encode():
                     return path
     return None

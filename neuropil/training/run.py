@@ -1,6 +1,5 @@
 """A training run, from its config to its report."""
 
-import errno
 import logging
 import time
 from collections.abc import Iterator, Mapping
@@ -28,7 +27,7 @@ from neuropil.training.quiet import quiet_libraries
 from neuropil.training.requeueing import mark_run, own_run, requeueing_on_signal
 from neuropil.training.stage import Stage, splits_for
 from neuropil.training.trainer import build_trainer, describe_trainer
-from neuropil.volumes.atomic import write_error
+from neuropil.volumes.atomic import FULL_DISK, write_error
 from neuropil.volumes.volume import reading
 
 log = logging.getLogger(__name__)
@@ -124,7 +123,7 @@ def _working_in(folder: RunFolder, in_sweep: bool) -> Iterator[None]:
             yield
         except BaseException as error:
             cause = error.__cause__ if isinstance(error, UserError) else error
-            is_full = getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            is_full = getattr(cause, "errno", None) in FULL_DISK
             saved = folder.last.exists() or RunFolder(folder.earlier).last.exists()
             if saved and not in_sweep and (is_full or not isinstance(error, Exception)):
                 log.warning("%s", folder.how_to_resume)

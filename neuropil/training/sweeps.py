@@ -137,9 +137,8 @@ class Sweep:
                 score = f"{self.criterion} {abs(outcome.error):.4f}"
                 log.info("The best run is %s, with %s%s", outcome.folder, score, own and f": {own}")
         if (count := sum(map(len, failed.values()))) == len(self.runs):
-            (self.folder / "optimization_results.yaml").unlink(
-                missing_ok=True
-            )  # it names a failure
+            # Optuna would name a failure as the best run.
+            (self.folder / "optimization_results.yaml").unlink(missing_ok=True)
         if failed:
             lines = [f"  {', '.join(runs)}: {failure}" for failure, runs in failed.items()]
             heading = f"{count} of the {len(self.runs)} runs in {self.folder} failed."
@@ -231,9 +230,8 @@ def _isolated(run: Callable[[], Outcome]) -> Outcome:
 
 
 def _send_outcome(run: Callable[[], Outcome], sender: Connection) -> None:
-    ctypes.CDLL(None).prctl(
-        _PR_SET_PDEATHSIG, signal.SIGKILL
-    )  # a killed sweep leaves no run behind
+    # A sweep that is killed leaves no run behind.
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     try:
         sender.send(run())
     except KeyboardInterrupt:

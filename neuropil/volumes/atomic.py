@@ -19,6 +19,7 @@ from pathlib import Path
 from neuropil.errors import UserError
 
 SCRATCH_PREFIX = ".partial-"
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 _REPLACED = ".replaced"  # in a scratch folder: the old folder, while the new one takes its name
 _waited_for: set[tuple[int, int, Path]] = set()  # by process and thread
@@ -53,7 +54,7 @@ def check_no_links(folder: Path) -> None:
 def write_error(path: object, error: OSError) -> UserError:
     """Explain why `path` could not be written. A draft is called by the name that it would get."""
     path = re.sub(rf"{re.escape(SCRATCH_PREFIX)}\w{{8}}-\w{{8}}[/\\]", "", str(path))
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if error.errno in FULL_DISK:
         return UserError(
             f"Cannot write {path}: the disk or your quota is full ({os.strerror(error.errno)}). "
             "Make room, and repeat the command."

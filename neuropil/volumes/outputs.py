@@ -155,6 +155,12 @@ def replacing(path: Path, overwrite: bool, owns: Owns | None = None) -> Iterator
         land(draft, path, overwrite=overwrite, owns=owns)
 
 
+def replace_text(path: Path, text: str, overwrite: bool) -> None:
+    """Write a UTF-8 file through `replacing`."""
+    with replacing(path, overwrite) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
 @contextmanager
 def drafting(path: Path, beside: Path | None = None) -> Iterator[Path]:
     """Yield a draft path for an output. A finished draft that is `Refused` gets a name of its own.

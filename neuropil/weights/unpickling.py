@@ -10,6 +10,7 @@ import sys
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Any
 
 _MOST_VALUES = 2**22
@@ -76,6 +77,12 @@ class Archive:
             return make(value.name, rebuilt(value.arguments, below)) if kind is _Named else value
 
         return rebuilt(_parsed(pickle), 0)
+
+
+def read_header(path: Path) -> Any:
+    """Read the `neuropil` entry of a checkpoint, and none of its tensors."""
+    with path.open("rb") as file:
+        return Archive(file).contents(make=lambda *_: None)["neuropil"]
 
 
 def _parsed(pickle: bytes) -> Any:
